@@ -1,0 +1,5 @@
+import sys
+
+from middleclick._cli import main
+
+sys.exit(main())

@@ -1,0 +1,84 @@
+"""One function per subcommand."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+from argparse import Namespace
+
+import middleclick
+from middleclick._cli.terminal import Progress, print_summary
+from middleclick._errors import UsageError
+from middleclick._files import refuse_overlap
+
+
+def _limits(options: Namespace) -> middleclick.Limits:
+    return middleclick.Limits(
+        flows=options.max_flows,
+        stream_buffer=options.stream_buffer,
+        total_buffer=options.total_buffer,
+    )
+
+
+def _keep_stdout_for(*outputs: str | None) -> contextlib.AbstractContextManager[object]:
+    """What a VNF prints must not end up inside a capture or an event stream."""
+    taken = {"-", "/dev/stdout"} & set(outputs)
+    return contextlib.redirect_stdout(sys.stderr) if taken else contextlib.nullcontext()
+
+
+def replay(options: Namespace) -> None:
+    if options.output == "-" and os.isatty(1):
+        raise UsageError("a capture is binary; pipe it on, or name a file with -o")
+    if options.input == "-" and os.isatty(0):
+        raise UsageError("standard input is a terminal; pipe a capture in, or name a file")
+    outputs = {"output": options.output, "event file": options.events}
+    refuse_overlap({"chain file": options.chain}, outputs)
+    for number in (signal.SIGTERM, signal.SIGHUP):  # so that a half-written output is removed
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+    with _keep_stdout_for(*outputs.values()), Progress(options.input) as progress:
+        summary = middleclick.replay(
+            middleclick.load_chain(options.chain),
+            options.input,
+            options.output,
+            events=options.events,
+            inside=options.inside,
+            limits=_limits(options),
+            progress=progress,
+        )
+    print_summary(summary, events_kept=options.events is not None)
+
+
+def run(options: Namespace) -> None:
+    stop = threading.Event()
+
+    def on_signal(*_: object) -> None:
+        if stop.is_set():  # a second signal gets out of a VNF that does not return
+            raise KeyboardInterrupt
+        stop.set()
+
+    def announce() -> None:
+        print(f"ready: forwarding between {options.inside} and {options.outside}", file=sys.stderr)
+
+    refuse_overlap({"chain file": options.chain}, {"event file": options.events})
+    with _keep_stdout_for(options.events):
+        chain = middleclick.load_chain(options.chain)
+        signal.signal(signal.SIGINT, on_signal)
+        signal.signal(signal.SIGTERM, on_signal)
+        summary = middleclick.run(
+            chain,
+            options.inside,
+            options.outside,
+            events=options.events,
+            limits=_limits(options),
+            ready=announce,
+            stop=stop,
+        )
+    print_summary(summary, events_kept=options.events is not None)
+
+
+def demo(options: Namespace) -> None:
+    from middleclick import _demo
+
+    _demo.live() if options.live else _demo.recorded()

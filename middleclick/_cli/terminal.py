@@ -1,0 +1,76 @@
+"""What the command shows on standard error while it works, and when it is done."""
+
+import os
+import sys
+import time
+from typing import Self
+
+from middleclick._engine import Summary
+from middleclick._errors import printable
+
+_REDRAW_SECONDS = 0.2
+_NOTEWORTHY = {
+    "vnf_errors": "errors in VNFs",
+    "malformed": "malformed frames",
+    "headers_cut": "frames whose headers the capture cut short",
+    "unknown_link": "frames of an unknown link type, passed unchanged",
+    "bad_checksums": "bad checksums",
+    "gaps": "gaps in streams",
+    "flows_closed": "flows closed by VNFs",
+    "flows_lost": "flows that could not be continued, and were reset",
+    "flows_refused": "packets that found the flow table full (see --max-flows)",
+}
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 1000:
+            return f"{count:.0f} {unit}" if unit == "B" else f"{count:.1f} {unit}"
+        count /= 1000
+    return f"{count:.1f} TB"
+
+
+class Progress:
+    """A line that rewrites itself, on a terminal only."""
+
+    def __init__(self, path: str) -> None:
+        self._total = os.path.getsize(path) if os.path.isfile(path) else 0
+        self._started = self._drawn = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __call__(self, done: int) -> None:
+        now = time.monotonic()
+        if now - self._drawn < _REDRAW_SECONDS or not sys.stderr.isatty():
+            return
+        self._drawn = now
+        share = f" of {_size(self._total)} ({done / self._total:.0%})" if self._total else ""
+        self._draw(f"{_size(done)}{share}, {_size(done / (now - self._started))}/s")
+
+    def __exit__(self, *_: object) -> None:
+        if self._drawn != self._started:
+            self._draw("")
+
+    def _draw(self, text: str) -> None:
+        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+
+
+def print_summary(summary: Summary, events_kept: bool) -> None:
+    n = summary.counters
+    lines = [f"warning: {printable(warning)}" for warning in summary.warnings]
+    lines.append(
+        f"frames: {n['frames_in']:,} in ({_size(n['bytes_in'])}),"
+        f" {n['frames_out']:,} out ({_size(n['bytes_out'])}), in {summary.seconds:.2f} s"
+    )
+    hint = " (--events FILE keeps them)" if n["events"] and not events_kept else ""
+    lines.append(f"flows: {n['flows']:,}, edits: {n['edits']:,}, events: {n['events']:,}{hint}")
+    lines += [f"{what}: {n[name]:,}" for name, what in _NOTEWORTHY.items() if n[name]]
+    drops = [
+        f"{name.removeprefix('dropped_').replace('_', ' ')} {count:,}"
+        for name, count in n.items()
+        if count and name.startswith("dropped_")
+    ]
+    if drops:
+        lines.append(f"dropped: {', '.join(drops)}")
+    print("\n".join(lines), file=sys.stderr)

@@ -1,0 +1,160 @@
+"""A plan, loaded into the native engine."""
+
+import os
+import struct
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from middleclick import _glue
+from middleclick._chain import Chain
+from middleclick._errors import MiddleClickError, UsageError
+from middleclick._events import Event
+from middleclick._filter import native_rules
+from middleclick._host import Host
+from middleclick._native import ffi, lib
+from middleclick._plan import Placement, compile_chain
+from middleclick._vnf import Access, running
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Bounds on the engine's memory. docs/limits.md says what happens at each."""
+
+    flows: int = 1_000_000
+    stream_buffer: int = 4 << 20
+    """Bytes per TCP direction, for waiting input and for unacknowledged output each."""
+    total_buffer: int = 1 << 30
+
+    def __post_init__(self) -> None:
+        bounds = {"flows": (1, 1 << 30), "stream_buffer": (32 << 10, 1 << 29)}
+        for name in (field.name for field in fields(self)):
+            least, most = bounds.get(name, (1, 1 << 50))
+            if not isinstance(value := getattr(self, name), int) or not least <= value <= most:
+                raise UsageError(f"the limit {name} must be from {least} to {most}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a replay or a run did."""
+
+    counters: Mapping[str, int]
+    """By the names in docs/command.md."""
+    seconds: float
+    warnings: tuple[str, ...] = ()
+
+
+class Engine:
+    """A context manager. Make every native call that can reach a VNF through `call`."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        live: bool,
+        offload: bool = False,
+        events: Callable[[Event], object] | None = None,
+        inside: Iterable[str] = (),
+        limits: Limits | None = None,
+    ) -> None:
+        self.plan = plan = compile_chain(chain)
+        self._host = Host(events)
+        self._started = time.monotonic()
+        limits = limits or Limits()
+        rules, _arrays = native_rules([[test] for test in plan.tests])
+        networks = ffi.new("mc_network_prefix[]", [_prefix(network) for network in inside])
+        places = plan.placements
+        config = {
+            "host": ffi.cast("mc_host *", _glue.HOST_ADDRESS)[0],
+            "rules": rules,
+            "packet_tests": sum(p.bit for p in places if p.vnf.context._per_packet),
+            "flow_tests": sum(p.bit for p in places if not p.vnf.context._per_packet),
+            "session_tests": sum(p.bit for p in places),
+            "guard_tests": sum(p.bit for p in places if p.access > Access.READ),
+            "scratchpad_size": plan.scratchpad_size,
+            "max_flows": limits.flows,
+            "stream_buffer": limits.stream_buffer,
+            "total_buffer": limits.total_buffer,
+            "live": live,
+            "offload": offload,
+            "inside": networks,
+            "inside_count": len(networks),
+            "seed": struct.unpack("8Q", os.urandom(64)),
+        }
+        self.native = self._host.engine = allocated(
+            lib.mc_engine_new(ffi.new("mc_config *", config))
+        )
+        for stage in plan.stages:
+            add = getattr(lib, f"mc_engine_add_{stage.layer}")
+            vnfs = [_stream_vnf(place, self._host) for place in stage.placements]
+            allocated(add(self.native, stage.slot, vnfs, len(vnfs)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # Sessions that an error has left open are dropped without their VNFs' `on_close`.
+        self._host.abort(GeneratorExit())
+        self._inside(lib.mc_engine_free, self.native)
+
+    def _inside(self, function: Callable[..., Any], *arguments: object) -> Any:
+        outer, running.host = running.host, self._host
+        try:
+            return function(*arguments)
+        finally:
+            running.host = outer
+
+    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
+        result = self._inside(function, *arguments)
+        if self._host.fatal is not None:
+            raise self._host.fatal
+        return result
+
+    @property
+    def first_fault(self) -> Exception | None:
+        """The first exception that a VNF raised."""
+        return self._host.faults.first
+
+    def counters(self) -> dict[str, int]:
+        counters: dict[str, int] = {}
+        while name := lib.mc_counter_name(index := len(counters)):
+            counters[ffi.string(name).decode()] = lib.mc_engine_counter(self.native, index)
+        return counters | {"events": self._host.event_count, "vnf_errors": self._host.faults.count}
+
+    def summary(self, *warnings: str) -> Summary:
+        return Summary(self.counters(), time.monotonic() - self._started, warnings)
+
+
+def allocated(result: Any) -> Any:
+    if not result:
+        raise MiddleClickError("there is not enough memory for the engine; lower the flow limit")
+    return result
+
+
+def _stream_vnf(place: Placement, host: Host) -> dict[str, Any]:
+    vnf: Any = place.vnf
+    return {
+        "binding": host.bind(place),
+        "test": place.bit,
+        "access": place.access,
+        "from_client": vnf.context.side != "server",
+        "from_server": vnf.context.side != "client",
+        "offset": place.offset,
+        "scratchpad_size": vnf.State._size,
+        "hold_limit": max(int(vnf.hold_limit), 1),
+        "hold_timeout": max(int(vnf.hold_timeout * 1e9), 1),
+        "close_at_limit": vnf.on_hold_limit == "close",
+        "timeout": max(int(vnf.timeout * 1e9), 1),
+    }
+
+
+def _prefix(text: str) -> dict[str, Any]:
+    import ipaddress
+
+    try:
+        network = ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        raise UsageError(f"{text!r} is not a network; write it like 192.0.2.0/24") from None
+    address = list(network.network_address.packed)
+    return {"version": network.version, "prefix": network.prefixlen, "address": address}

@@ -1,0 +1,58 @@
+"""What the VNFs of one engine share: events, the log of their faults, and a way to stop."""
+
+from collections.abc import Callable
+from typing import Any
+
+from middleclick import _glue
+from middleclick._events import Event, make_event
+from middleclick._faults import FaultLog
+from middleclick._native import ffi, lib
+from middleclick._plan import Placement
+from middleclick._session import Session
+from middleclick._span import Span
+from middleclick._stream import Stream
+from middleclick._vnf import VNF
+
+
+class Host(_glue.Host):
+    """`session` is the one whose VNF is running. `fatal` is what has stopped the engine, to be
+    raised once that has returned: an exception cannot pass through C."""
+
+    def __init__(self, events: Callable[[Event], object] | None) -> None:
+        self.engine: Any = None
+        self.event_count = 0
+        self.faults = FaultLog()
+        self._events = events
+        self._bindings: list[_glue.Binding] = []
+
+    def bind(self, place: Placement) -> Any:
+        """The pointer by which the engine names a VNF. It is valid as long as the host lives."""
+        vnf: Any = place.vnf
+        types = Session, Stream, Span, vnf.State
+        wants_close = getattr(vnf.on_close, "__func__", None) is not VNF.on_close
+        binding = _glue.Binding(
+            self, vnf, vnf.process, *types, vnf.State._size, place.access, wants_close
+        )
+        self._bindings.append(binding)
+        return ffi.cast("void *", id(binding))
+
+    def emit(self, vnf: str, name: str, fields: dict[str, object]) -> None:
+        self.event_count += 1
+        if self._events is None:
+            return
+        flow = self.session.flow() if self.session else None
+        event = make_event(lib.mc_engine_now(self.engine), vnf, name, flow, fields)
+        try:
+            self._events(event)
+        except Exception as error:  # not the VNF's fault
+            self.abort(error)
+
+    def report(self, session: Session, error: Exception, reset: bool) -> None:
+        name = type(session.binding.vnf).__name__
+        self.faults.add(name, session.flow(), error, reset)
+        self.emit(name, "vnf_error", {"error": f"{type(error).__name__}: {error}"})
+
+    def abort(self, error: BaseException) -> None:
+        if self.fatal is None:
+            self.fatal = error
+        lib.mc_engine_stop(self.engine)

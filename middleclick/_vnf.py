@@ -1,0 +1,158 @@
+"""What users subclass to write a network function."""
+
+import copy
+import enum
+import threading
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+from middleclick._context import Context
+from middleclick._errors import ChainError, MiddleClickError
+from middleclick._flow import Flow
+from middleclick._scratchpad import Scratchpad
+
+if TYPE_CHECKING:
+    from middleclick._host import Host
+    from middleclick._stream import Stream
+
+_CO_COROUTINE = 0x80
+_LONGEST_TIME = 365 * 86400
+
+
+class Access(enum.IntEnum):
+    """What a VNF may do. Each level includes the ones before it."""
+
+    READ = 0
+    """Look at the traffic."""
+    FILTER = 1
+    """Also hold, drop and close."""
+    WRITE = 2
+    """Also change bytes, keeping their number."""
+    RESIZE = 3
+    """Also add and remove bytes."""
+
+
+class _Running(threading.local):
+    host: "Host | None" = None
+
+
+running = _Running()
+"""The engine that this thread is inside of."""
+
+
+class VNF:
+    """What all kinds of VNF share."""
+
+    context: Context
+    access: Access = Access.READ
+    State: ClassVar[type[Scratchpad]] = Scratchpad
+    timeout: float = 7440.0
+    """Seconds without a packet after which a session ends."""
+
+    def __init_subclass__(cls) -> None:
+        cls._check(cls)
+
+    def emit(self, event: str, /, **fields: object) -> None:
+        """Writes an event, with the time, this VNF's name and the session's flow."""
+        if running.host is None:
+            raise MiddleClickError("emit() works only while the chain is handling traffic")
+        running.host.emit(type(self).__name__, event, fields)
+
+    def on_close(self, flow: Flow) -> None:
+        """Runs exactly once per session, when it ends. `flow.state` is its scratchpad."""
+
+    def on(self, context: Context) -> Self:
+        """The same VNF in another context."""
+        other = copy.copy(self)
+        other.context = context
+        self._check(other)
+        return other
+
+    @classmethod
+    def _check(cls, vnf: Any) -> None:
+        """Checks the declarations of a subclass, or of an instance."""
+        name = cls.__name__
+        context = getattr(vnf, "context", None)
+        if isinstance(context, type) and issubclass(context, Context):
+            raise ChainError(f"{name}.context is a class; call it: {context.__name__}()")
+        if context is not None and not isinstance(context, Context | property):
+            raise ChainError(
+                f'{name}.context must be a context such as TCP("port 80"), not {context!r}'
+            )
+        if not isinstance(vnf.access, Access | property):
+            raise ChainError(
+                f"{name}.access must be Access.READ, FILTER, WRITE or RESIZE, not {vnf.access!r}"
+            )
+        if not (isinstance(vnf.State, type) and issubclass(vnf.State, Scratchpad)):
+            raise ChainError(f"{name}.State must be a scratchpad: write class State(Scratchpad)")
+        cls._check_number(vnf, "timeout", _LONGEST_TIME)
+        cls._check_plain(vnf, "on_close")
+
+    @classmethod
+    def _check_number(cls, vnf: Any, attribute: str, most: int) -> None:
+        value = getattr(vnf, attribute)
+        if not isinstance(value, int | float) or not 0 < value <= most:
+            raise ChainError(
+                f"{cls.__name__}.{attribute} must be a number above 0 and up to {most},"
+                f" not {value!r}"
+            )
+
+    @classmethod
+    def _check_plain(cls, vnf: Any, method: str) -> None:
+        if _is_async(getattr(vnf, method)):
+            raise ChainError(f"{cls.__name__}.{method} cannot await; write def, not async def")
+
+    def _check_complete(self) -> None:
+        """Checks what a class may leave to its subclasses or instances."""
+        self._check(self)
+        if getattr(self, "context", None) is None:
+            raise ChainError(
+                f"{type(self).__name__} has no context; give the class one, such as"
+                ' context = TCP("port 80"), from middleclick.contexts'
+            )
+
+
+def _is_async(function: Any) -> bool:
+    while not (code := getattr(function, "__code__", None)) or not code.co_flags & _CO_COROUTINE:
+        if (function := getattr(function, "__wrapped__", None)) is None:
+            return False
+    return True
+
+
+class StreamVNF(VNF):
+    """A VNF that works on bytes in order, whatever packets they came in."""
+
+    hold_limit: int = 1 << 20
+    """The most bytes that one span can wait for."""
+    hold_timeout: float = 5.0
+    """Seconds that bytes are held back from a receiver while their sender is silent."""
+    on_hold_limit: Literal["release", "close"] = "release"
+
+    async def process(self, stream: "Stream") -> None:
+        """Runs once per direction. When it returns, the rest of the stream passes natively."""
+
+    def on_gap(self, stream: "Stream", length: int) -> None:
+        """Runs when the next `length` bytes of the stream are missing, as in a lossy capture."""
+
+    @classmethod
+    def _check(cls, vnf: Any) -> None:
+        super()._check(vnf)
+        if not _is_async(vnf.process):
+            raise ChainError(
+                f"{cls.__name__}.process must be a coroutine: write async def process(self,"
+                " stream), with no yield in it"
+            )
+        code = getattr(vnf.process, "__code__", None)
+        if code and code.co_argcount < 2 and not hasattr(vnf.process, "__wrapped__"):
+            raise ChainError(f"{cls.__name__}.process must take (self, stream)")
+        cls._check_plain(vnf, "on_gap")
+        cls._check_number(vnf, "hold_limit", 1 << 30)
+        cls._check_number(vnf, "hold_timeout", _LONGEST_TIME)
+        if vnf.on_hold_limit not in ("release", "close"):
+            raise ChainError(f'{cls.__name__}.on_hold_limit must be "release" or "close"')
+
+    def _check_complete(self) -> None:
+        super()._check_complete()
+        if type(self).process is StreamVNF.process and type(self).on_close is VNF.on_close:
+            raise ChainError(
+                f"{type(self).__name__} does nothing; give it async def process(self, stream)"
+            )

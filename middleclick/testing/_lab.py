@@ -1,0 +1,188 @@
+"""Network namespaces with a client, a server and a place for the box between them."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any, Self
+
+from middleclick._errors import MiddleClickError
+from middleclick._files import Path
+
+_TOOLS = {"ip": "iproute2", "unshare": "util-linux", "nsenter": "util-linux"}
+_SYSTEM_PATH = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
+_PATIENCE = 20.0
+
+
+class LabError(MiddleClickError):
+    """The lab cannot be set up here, or something in it failed."""
+
+
+def _tool(name: str) -> str:
+    if path := shutil.which(name, path=_SYSTEM_PATH):
+        return path
+    raise LabError(f"the lab needs the command {name}; install {_TOOLS.get(name, 'it')}")
+
+
+class Host:
+    """One network namespace. It has no name, and lasts only as long as its lab."""
+
+    _enter: list[str]
+
+    def __init__(self, lab: "Lab", ipv4: str = "", ipv6: str = "") -> None:
+        self.ipv4, self.ipv6 = ipv4, ipv6
+        self._lab = lab
+        if os.geteuid() == 0:
+            unshare = [_tool("unshare"), "--net"]
+        elif lab._hosts:
+            unshare = [*lab._hosts[0]._enter, _tool("unshare"), "--net"]
+        else:
+            unshare = [_tool("unshare"), "--user", "--map-root-user", "--net"]
+        # The namespace is held by a process that ends with our pipe, even if we are killed.
+        pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        self._holder = lab._start([*unshare, "sh", "-c", "echo made; read _"], **pipes)
+        assert self._holder.stdout
+        if not self._holder.stdout.readline():
+            reason = self._holder.communicate()[1].decode().strip()
+            raise LabError(
+                f"cannot make a network namespace ({reason});"
+                " run as root, or allow unprivileged user namespaces"
+            )
+        user = [] if os.geteuid() == 0 else ["--user", "--preserve-credentials"]
+        self._enter = [_tool("nsenter"), "--target", str(self._holder.pid), *user, "--net"]
+        lab._hosts.append(self)
+        self.run("ip", "link", "set", "lo", "up")
+
+    def _command(self, command: tuple[Path, ...]) -> list[str]:
+        program, *arguments = (os.fspath(word) for word in command)
+        return [*self._enter, _tool(program), *arguments]
+
+    def run(self, *command: Path, **options: Any) -> "subprocess.CompletedProcess[Any]":
+        """Like `subprocess.run`. By default it captures the output, checks, and waits 60 s."""
+        check = options.pop("check", True)
+        if "stdout" not in options and "stderr" not in options:
+            options["capture_output"] = True
+        result = subprocess.run(self._command(command), **{"timeout": 60, **options})
+        if check and result.returncode:
+            said = result.stderr or ""
+            said = said if isinstance(said, str) else said.decode(errors="replace")
+            raise LabError(f"{command[0]} failed with status {result.returncode}: {said.strip()}")
+        return result
+
+    def start(self, *command: Path, **options: Any) -> "subprocess.Popen[Any]":
+        """Like `subprocess.Popen`. The process is killed when the lab closes."""
+        return self._lab._start(self._command(command), **options)
+
+    def wait_for_port(self, port: int) -> None:
+        """Waits until something here listens on a TCP port."""
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline:
+            for table in ("tcp", "tcp6"):
+                path = f"/proc/{self._holder.pid}/net/{table}"
+                with contextlib.suppress(FileNotFoundError), open(path) as file:
+                    rows = [line.split() for line in file]
+                    if any(row[1].endswith(f":{port:04X}") and row[3] == "0A" for row in rows):
+                        return
+            time.sleep(0.01)
+        raise LabError(f"nothing listens on port {port} after {_PATIENCE:.0f} s")
+
+
+class Running:
+    """A chain that is running in the lab."""
+
+    def __init__(self, process: "subprocess.Popen[bytes]", log: str) -> None:
+        self.process = process
+        self._log = log
+
+    @property
+    def log(self) -> str:
+        """What it has written to standard error. The summary is there once it has stopped."""
+        with open(self._log, errors="replace") as file:
+            return file.read()
+
+
+class Lab:
+    """A context manager for three namespaces in a row. It needs no root.
+
+        client eth0 -- inside [box] outside -- eth0 server
+
+    Nothing connects `inside` to `outside` until `wire` runs a chain there. Offloads are left at
+    their defaults, and there is no route to anywhere else.
+    """
+
+    def __init__(self) -> None:
+        self._hosts: list[Host] = []
+        self._cleanup = contextlib.ExitStack()
+        try:
+            self.folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="lab-"))
+            """A scratch folder that is removed with the lab."""
+            self.box = Host(self)
+            self.client = Host(self, "192.0.2.1", "2001:db8::1")
+            self.server = Host(self, "192.0.2.2", "2001:db8::2")
+            self._connect("inside", self.client)
+            self._connect("outside", self.server)
+        except BaseException:
+            self.close()
+            raise
+
+    def _connect(self, name: str, host: Host) -> None:
+        self.box.run(
+            *("ip", "-batch", "-"),
+            input=f"link add {name} type veth peer name eth0 netns {host._holder.pid}\n"
+            f"link set {name} addrgenmode none\n"
+            f"link set {name} up\n".encode(),
+        )
+        script = f"address add {host.ipv4}/24 dev eth0\nlink set eth0 up\n"
+        if os.path.exists("/proc/net/if_inet6"):
+            script += f"address add {host.ipv6}/64 dev eth0 nodad\n"
+        host.run("ip", "-batch", "-", input=script.encode())
+
+    def _start(self, command: list[str], **options: Any) -> "subprocess.Popen[Any]":
+        process = subprocess.Popen(command, start_new_session=True, **options)
+        self._cleanup.enter_context(process)
+        self._cleanup.callback(_kill, process)
+        return process
+
+    @contextlib.contextmanager
+    def wire(self, chain_file: Path, *options: str) -> Iterator[Running]:
+        """Runs `middleclick run CHAIN inside outside OPTIONS` in the box for the block."""
+        command = sys.executable, "-m", "middleclick", "run", chain_file, "inside", "outside"
+        descriptor, log = tempfile.mkstemp(dir=self.folder)
+        with open(descriptor, "wb") as file:
+            running = Running(self.box.start(*command, *options, stderr=file), log)
+        deadline = time.monotonic() + _PATIENCE
+        while "ready: " not in running.log:
+            if running.process.poll() is not None or time.monotonic() > deadline:
+                raise LabError(f"the chain did not start:\n{running.log}")
+            time.sleep(0.01)
+        try:
+            yield running
+        finally:
+            running.process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                running.process.wait(_PATIENCE)
+            _kill(running.process)
+        if running.process.wait():
+            raise LabError(f"the chain ended with status {running.process.wait()}:\n{running.log}")
+
+    def close(self) -> None:
+        """Ends the lab's processes, and with them its namespaces."""
+        self._cleanup.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _kill(process: "subprocess.Popen[Any]") -> None:
+    """Kills the process and its children. Once it is reaped, its id may be someone else's."""
+    if process.returncode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)

@@ -1,0 +1,44 @@
+/* What the engine counts. docs/command.md explains each name. */
+#ifndef MC_COUNTERS_H
+#define MC_COUNTERS_H
+
+#define MC_COUNTERS(X)                                                                             \
+    X(frames_in)                                                                                   \
+    X(bytes_in)                                                                                    \
+    X(frames_out)                                                                                  \
+    X(bytes_out)                                                                                   \
+    X(flows)                                                                                       \
+    X(flows_open)                                                                                  \
+    X(lookups)                                                                                     \
+    X(tcp_connections)                                                                             \
+    X(python_calls)                                                                                \
+    X(edits)                                                                                       \
+    X(bytes_buffered)                                                                              \
+    X(malformed)                                                                                   \
+    X(headers_cut)                                                                                 \
+    X(unknown_link)                                                                                \
+    X(bad_checksums)                                                                               \
+    X(gaps)                                                                                        \
+    X(flows_refused)                                                                               \
+    X(flows_closed)                                                                                \
+    X(flows_lost)                                                                                  \
+    X(retransmissions)                                                                             \
+    X(dropped_closed)                                                                              \
+    X(dropped_fragments)                                                                           \
+    X(dropped_signed)                                                                              \
+    X(dropped_stale)                                                                               \
+    X(dropped_unacceptable)                                                                        \
+    X(dropped_wrong_side)                                                                          \
+    X(dropped_queue_full)                                                                          \
+    X(dropped_no_memory)                                                                           \
+    X(dropped_too_long)                                                                            \
+    X(dropped_on_receive)                                                                          \
+    X(dropped_on_send)
+
+typedef struct {
+#define FIELD(name) uint64_t name;
+    MC_COUNTERS(FIELD)
+#undef FIELD
+} mc_counters;
+
+#endif

@@ -1,0 +1,74 @@
+#include "flow/table.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define FIRST_ROUND 256
+
+bool mc_table_init(mc_table *t, size_t limit, size_t scratchpad_size) {
+    *t = (mc_table){
+        .limit = limit, .round = FIRST_ROUND, .pool.size = sizeof(mc_flow) + scratchpad_size};
+    /* Pages of a large calloc take no memory until a bucket in them is used. */
+    return (t->buckets = calloc(MC_MAX(limit, FIRST_ROUND), sizeof *t->buckets));
+}
+
+void mc_table_free(mc_table *t) {
+    free(t->buckets);
+    mc_pool_free(&t->pool);
+}
+
+mc_flow *mc_table_find(const mc_table *t, const mc_key *key, uint32_t hash) {
+    mc_flow *flow = *mc_table_bucket(t, hash);
+    while (flow && (flow->hash != hash || memcmp(&flow->key, key, sizeof *key)))
+        flow = flow->same_bucket;
+    return flow;
+}
+
+static void link_in(mc_table *t, mc_flow *flow) {
+    mc_flow **bucket = mc_table_bucket(t, flow->hash);
+    flow->same_bucket = *bucket;
+    *bucket = flow;
+}
+
+static void split_one(mc_table *t) {
+    mc_flow *flow = t->buckets[t->split];
+    t->buckets[t->split] = NULL;
+    if (++t->split == t->round) {
+        t->round *= 2;
+        t->split = 0;
+    }
+    for (mc_flow *next; flow; flow = next) {
+        next = flow->same_bucket;
+        link_in(t, flow);
+    }
+}
+
+mc_flow *mc_table_add(mc_table *t, const mc_key *key, uint32_t hash) {
+    mc_flow *flow = t->count < t->limit ? mc_pool_take(&t->pool) : NULL;
+    if (!flow)
+        return NULL;
+    if (++t->count > t->round + t->split)
+        split_one(t);
+    flow->key = *key;
+    flow->hash = hash;
+    link_in(t, flow);
+    return flow;
+}
+
+void mc_table_remove(mc_table *t, mc_flow *flow) {
+    mc_flow **link = mc_table_bucket(t, flow->hash);
+    while (*link != flow)
+        link = &(*link)->same_bucket;
+    *link = flow->same_bucket;
+    t->count--;
+    mc_pool_give(&t->pool, flow);
+}
+
+void mc_flow_describe(const mc_flow *flow, mc_flow_info *info) {
+    memcpy(info->client, flow->key.address[flow->client], 16);
+    memcpy(info->server, flow->key.address[!flow->client], 16);
+    info->client_port = flow->key.port[flow->client];
+    info->server_port = flow->key.port[!flow->client];
+    info->version = flow->key.version;
+    info->protocol = flow->key.protocol;
+}

@@ -1,0 +1,148 @@
+/* The driver for captures. It reads rather than maps its input, so files and pipes are alike,
+ * frames can be edited in place, and a file that shrinks meanwhile is an error and not a SIGBUS. */
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "engine/engine.h"
+#include "io/capture.h"
+
+/* Small enough to stay in the cache between the read, the engine and the write. */
+#define CHUNK ((size_t)128 << 10)
+#define CHUNKS_PER_STEP 32
+#define WAIT_MS 100
+
+struct mc_replay {
+    mc_sink sink;
+    mc_engine *engine;
+    int in, out;
+    mc_capture capture;
+    mc_bytes input, output;
+    size_t needed;     /* by the partial record that `input` holds */
+    uint64_t position; /* of that record in the file */
+    bool at_end, write_failed;
+    mc_packet batch[MC_BATCH];
+    size_t count;
+};
+
+static void send_frame(mc_sink *sink, const mc_packet *p) {
+    mc_replay *r = (mc_replay *)sink;
+    if (r->out >= 0 && !mc_capture_write(&r->capture, &p->frame, &r->output))
+        r->write_failed = true;
+}
+
+static void flush_nothing(mc_sink *sink) { (void)sink; }
+
+mc_replay *mc_replay_new(mc_engine *e, int in, int out, bool resizes) {
+    mc_replay *r = calloc(1, sizeof *r);
+    if (!r)
+        return NULL;
+    r->sink = (mc_sink){send_frame, flush_nothing};
+    r->engine = e;
+    r->in = in;
+    r->out = out;
+    r->capture.widen = resizes;
+    e->sink = &r->sink;
+    return r;
+}
+
+static void run_batch(mc_replay *r) {
+    if (r->count)
+        mc_engine_process(r->engine, r->batch, r->count);
+    r->count = 0;
+}
+
+/* Runs all the whole records that have been read. */
+static bool run_records(mc_replay *r, mc_error *error) {
+    size_t at = 0, size;
+    for (;; at += size) {
+        uint8_t *data = r->input.data + at;
+        size_t len = r->input.len - at;
+        if (r->count == MC_BATCH || mc_capture_at_border(&r->capture, data, len))
+            run_batch(r);
+        mc_frame *frame = &r->batch[r->count].frame;
+        mc_record record = mc_capture_read(&r->capture, data, len, &size, frame, error);
+        if (record == MC_RECORD_PACKET) {
+            r->count++;
+        } else if (record == MC_RECORD_OTHER) {
+            r->write_failed |= r->out >= 0 && !mc_bytes_append(&r->output, data, size);
+        } else {
+            run_batch(r);
+            r->needed = size;
+            r->position += at;
+            mc_bytes_remove(&r->input, 0, at);
+            return record == MC_RECORD_PARTIAL;
+        }
+    }
+}
+
+static bool is_ready(int fd, short events, int wait_ms) {
+    return poll(&(struct pollfd){.fd = fd, .events = events}, 1, wait_ms) > 0;
+}
+
+/* May leave output behind when interrupted, so that Python can see the signal. */
+static bool write_output(mc_replay *r, mc_error *error) {
+    error->output = true;
+    if (r->write_failed)
+        return mc_fail(error, 0, "no memory for a frame, or no interface of its link type");
+    if (r->output.len) {
+        ssize_t written = write(r->out, r->output.data, r->output.len);
+        if (written >= 0)
+            mc_bytes_remove(&r->output, 0, (size_t)written);
+        else if (errno == EAGAIN)
+            is_ready(r->out, POLLOUT, WAIT_MS);
+        else if (errno != EINTR)
+            return mc_fail(error, errno, "write");
+    }
+    error->output = false;
+    return true;
+}
+
+static bool end_input(mc_replay *r, mc_error *error) {
+    if (r->capture.format == MC_FORMAT_UNKNOWN)
+        return mc_fail(error, 0, r->input.len ? "it is too short to be a capture" : "it is empty");
+    r->at_end = true;
+    mc_engine_finish(r->engine);
+    return true;
+}
+
+static bool read_input(mc_replay *r, mc_error *error) {
+    if (!mc_bytes_reserve(&r->input, MC_MAX(r->needed, r->input.len + CHUNK)))
+        return mc_fail(error, ENOMEM, "read");
+    ssize_t got = read(r->in, r->input.data + r->input.len, CHUNK);
+    if (got < 0)
+        return errno == EINTR || errno == EAGAIN || mc_fail(error, errno, "read");
+    r->input.len += (size_t)got;
+    return got ? run_records(r, error) : end_input(r, error);
+}
+
+mc_step mc_replay_step(mc_replay *r, mc_error *error) {
+    *error = (mc_error){0};
+    for (int i = 0; i < CHUNKS_PER_STEP && !atomic_load(&r->engine->stopping); i++) {
+        if (!write_output(r, error))
+            return MC_STEP_FAILED;
+        if (r->output.len)
+            break;
+        if (r->at_end) {
+            if (r->input.len)
+                mc_fail(error, 0, "it ends in the middle of a packet");
+            return MC_STEP_DONE;
+        }
+        if (!is_ready(r->in, POLLIN, i ? 0 : WAIT_MS))
+            break;
+        if (!read_input(r, error))
+            return MC_STEP_FAILED;
+    }
+    return MC_STEP_MORE;
+}
+
+uint64_t mc_replay_position(const mc_replay *r) { return r->position; }
+
+void mc_replay_free(mc_replay *r) {
+    r->engine->sink = NULL;
+    mc_capture_free(&r->capture);
+    mc_bytes_free(&r->input);
+    mc_bytes_free(&r->output);
+    free(r);
+}

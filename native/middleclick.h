@@ -1,0 +1,252 @@
+/* The engine's boundary: all that Python sees. cffi reads this file, so below the includes it
+ * holds plain declarations only.
+ *
+ * The folders beside it, each built on the ones before:
+ *
+ *   store     buffers, queues, maps and timers that know nothing of packets
+ *   wire      header formats and checksums
+ *   match     literal search
+ *   classify  the one classifier for all filters of a chain
+ *   flow      the flow table and its control blocks (FCBs)
+ *   engine    takes batches of frames and the time, and runs the stages
+ *   stream    stacks of stream VNFs, and what each of them holds back
+ *   ip, tcp   the contexts, as stages
+ *   io        the drivers: captures, the live wire, memory
+ *   python    a module of its own: the mc_host that runs Python VNFs
+ *
+ * Only io makes system calls or reads a clock. Times are nanoseconds since 1970. Arguments are
+ * copied or used during the call unless a comment says otherwise. An engine belongs to one thread.
+ */
+#ifndef MIDDLECLICK_H
+#define MIDDLECLICK_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+typedef struct mc_engine mc_engine;
+typedef struct mc_flow mc_flow;
+typedef struct mc_literals mc_literals;
+typedef struct mc_reader mc_reader;
+
+enum { MC_INSIDE, MC_OUTSIDE };
+
+/* ---- Literals ---- */
+
+/* `text` is the literals, none empty, back to back. NULL if the automaton would pass 256 MiB. */
+mc_literals *mc_literals_new(const uint8_t *text, const size_t *lens, size_t count);
+void mc_literals_free(mc_literals *set);
+
+/* ---- The classifier ----
+ *
+ * Every filter is a decision diagram over the same ordered list of fields. The classifier's answer
+ * is a word of bits: in each group of rules, the first rule that holds adds its `bits`. */
+
+typedef enum {
+    MC_FIELD_ETHERTYPE, /* after any VLAN tags */
+    MC_FIELD_PROTOCOL,  /* after any IPv6 extension headers */
+    MC_FIELD_LATER_FRAGMENT,
+    MC_FIELD_VLAN, /* 1 + the id of tag number `offset`, or 0 */
+    MC_FIELD_LENGTH,
+    MC_FIELD_NETWORK, /* this and the next two: bytes at `offset` in that header */
+    MC_FIELD_TRANSPORT,
+    MC_FIELD_ETHERNET,
+} mc_field_kind;
+
+typedef struct {
+    mc_field_kind kind;
+    uint32_t offset, size, mask;
+} mc_field;
+
+/* A field's value is below 2**32, or exactly that where the packet does not have the field. */
+typedef struct {
+    uint64_t last; /* the edge takes values above the previous edge's, up to this */
+    uint32_t node;
+} mc_edge;
+
+/* Nodes 0 and 1 are "no" and "yes". Edges lead to nodes on later fields. */
+typedef struct {
+    uint32_t field, first_edge, edge_count;
+} mc_node;
+
+typedef struct {
+    uint32_t node, group; /* the rules of a group are listed together */
+    uint64_t bits;
+} mc_rule;
+
+typedef struct {
+    const mc_field *fields;
+    const mc_node *nodes;
+    const mc_edge *edges;
+    const mc_rule *rules;
+    size_t field_count, node_count, edge_count, rule_count;
+} mc_rules;
+
+/* ---- Calls into Python ----
+ *
+ * `start` and `resume` run a stream VNF until it next awaits, and return what it awaits: an
+ * mc_want in the low three bits, and above them a count, or the address of an mc_literals that
+ * stays alive until the next call for that reader. */
+
+typedef enum {
+    MC_WANT_FAILED, /* it raised */
+    MC_WANT_NOTHING,
+    MC_WANT_CLOSE,
+    MC_WANT_ANY,
+    MC_WANT_COUNT,
+    MC_WANT_MATCH,
+    MC_WANT_UNTIL,
+} mc_want;
+
+typedef enum {
+    MC_NOTICE_GAP,        /* `value` bytes of the stream were never seen */
+    MC_NOTICE_HOLD_TIME,  /* `value` bytes were held for too long */
+    MC_NOTICE_HOLD_BYTES, /* a span was cut at `value` bytes */
+    MC_NOTICE_TCP_RESIZE, /* a TCP payload was resized in the IP context */
+} mc_notice;
+
+typedef struct {
+    const uint8_t *data; /* NULL: none */
+    size_t len;
+} mc_slice;
+
+typedef struct {
+    const uint8_t *data;
+    size_t len;     /* 0 marks the end of the stream, unless a count of 0 was wanted */
+    int64_t offset; /* in the stream */
+    size_t passed;  /* this many of its first bytes have gone on */
+    /* Filled in by the host, and valid until its next call for that stream. */
+    mc_slice before, body, after;
+} mc_span;
+
+/* A VNF's part of the FCB starts with a `session` pointer for the host, at first NULL. */
+#define MC_SESSION_SLOT 8
+
+typedef struct {
+    /* Sets `stream`, by which the engine names this reader from then on. */
+    uint64_t (*start)(void *binding, mc_flow *flow, void **session, mc_reader *reader,
+                      bool from_client, void **stream);
+    uint64_t (*resume)(void *stream, mc_span *span);
+    /* Returns MC_WANT_NOTHING to carry on, else MC_WANT_FAILED or MC_WANT_CLOSE. */
+    uint64_t (*notice)(void *stream, mc_notice what, int64_t value);
+    void (*forget)(void *stream);
+    /* Once per VNF and session, after its streams are forgotten. */
+    void (*close)(void *binding, mc_flow *flow, void **session);
+} mc_host;
+
+typedef struct {
+    int64_t time;
+    uint32_t seq, ack, length;
+    uint16_t window;
+    uint8_t flags, ttl;
+} mc_header;
+
+/* During `resume`: the header of the span's packet number `index`; false after the last. */
+bool mc_reader_header(const mc_reader *reader, size_t index, mc_header *header);
+
+typedef struct {
+    uint8_t client[16], server[16];
+    uint16_t client_port, server_port;
+    uint8_t version, protocol;
+} mc_flow_info;
+
+void mc_flow_describe(const mc_flow *flow, mc_flow_info *info);
+
+/* ---- The engine ---- */
+
+typedef struct {
+    uint8_t version, prefix, address[16];
+} mc_network_prefix;
+
+typedef struct {
+    mc_host host;
+    mc_rules rules;
+    uint64_t packet_tests;  /* classifier bits that each packet earns for itself */
+    uint64_t flow_tests;    /* bits that a flow's client-to-server direction earns for both */
+    uint64_t session_tests; /* bits that, in either direction, call for a flow */
+    uint64_t guard_tests;   /* bits of VNFs that traffic must not get past unseen */
+    size_t scratchpad_size;
+    size_t max_flows;
+    size_t stream_buffer; /* per TCP direction, for input and for output each */
+    size_t total_buffer;
+    bool live;    /* the endpoints react; otherwise the traffic is a recording */
+    bool offload; /* the driver can segment and finish checksums */
+    const mc_network_prefix *inside;
+    size_t inside_count;
+    uint64_t seed[8]; /* secret, for the flow hash */
+} mc_config;
+
+typedef enum { MC_READ, MC_FILTER, MC_WRITE, MC_RESIZE } mc_access;
+
+typedef struct {
+    void *binding; /* the host's name for it */
+    uint64_t test; /* its classifier bit */
+    mc_access access;
+    bool from_client, from_server;
+    uint32_t offset, scratchpad_size; /* in the FCB; the size is without the session slot */
+    size_t hold_limit;
+    int64_t hold_timeout;
+    bool close_at_limit;
+    int64_t timeout; /* of an idle session */
+} mc_stream_vnf;
+
+/* The bytes of the FCB that a stream stage needs for itself. */
+#define MC_TCP_SLOT 32
+#define MC_IP_SLOT 8
+#define MC_MAX_STAGES 64
+
+/* NULL without memory. Add the stages from the inside to the outside, then run a driver. */
+mc_engine *mc_engine_new(const mc_config *config);
+bool mc_engine_add_tcp(mc_engine *e, uint32_t slot, const mc_stream_vnf *vnfs, size_t count);
+bool mc_engine_add_ip(mc_engine *e, uint32_t slot, const mc_stream_vnf *vnfs, size_t count);
+/* Makes the driver return soon. Safe from a callback or another thread. */
+void mc_engine_stop(mc_engine *e);
+int64_t mc_engine_now(const mc_engine *e);
+/* When the engine next has something to do without a frame; INT64_MAX for never. */
+int64_t mc_engine_deadline(const mc_engine *e);
+/* Closes the sessions that are left, but flushes and sends nothing: a driver's finish does that. */
+void mc_engine_free(mc_engine *e);
+
+/* NULL after the last counter. */
+const char *mc_counter_name(size_t index);
+uint64_t mc_engine_counter(const mc_engine *e, size_t index);
+
+/* ---- Drivers ----
+ *
+ * A driver borrows its engine. Each `step` returns to Python within a fraction of a second. */
+
+typedef enum { MC_STEP_MORE, MC_STEP_DONE, MC_STEP_FAILED } mc_step;
+
+typedef struct {
+    int code;    /* errno, or 0 */
+    bool output; /* the fault is on the writing side */
+    char text[200];
+} mc_error;
+
+typedef struct mc_replay mc_replay;
+/* The descriptors stay the caller's; `out` may be -1. `resizes`: frames may outgrow the input's. */
+mc_replay *mc_replay_new(mc_engine *e, int in, int out, bool resizes);
+/* `error` is also filled, as a warning, when the result is DONE and the capture was cut short. */
+mc_step mc_replay_step(mc_replay *r, mc_error *error);
+uint64_t mc_replay_position(const mc_replay *r);
+void mc_replay_free(mc_replay *r);
+
+typedef struct mc_wire mc_wire;
+/* Takes interface indexes. On failure `error->output` is set if the outside one is at fault. */
+mc_wire *mc_wire_new(mc_engine *e, int inside, int outside, mc_error *error);
+mc_step mc_wire_step(mc_wire *w, mc_error *error);
+/* Ends every session, and sends what that causes. */
+void mc_wire_finish(mc_wire *w);
+void mc_wire_free(mc_wire *w);
+
+/* Ethernet frames in and out of memory, on the caller's clock. */
+typedef struct mc_memory mc_memory;
+mc_memory *mc_memory_new(mc_engine *e);
+bool mc_memory_push(mc_memory *m, const uint8_t *frame, size_t len, int from, int64_t time);
+void mc_memory_advance(mc_memory *m, int64_t time);
+void mc_memory_finish(mc_memory *m);
+/* The oldest frame that came out, or NULL. It is valid until the next call on `m`. */
+const uint8_t *mc_memory_pull(mc_memory *m, size_t *len, int *from, int64_t *time);
+void mc_memory_free(mc_memory *m);
+
+#endif

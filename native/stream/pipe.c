@@ -1,0 +1,328 @@
+#include "stream/pipe.h"
+
+#include <string.h>
+
+#include "match/literals.h"
+
+/* Per reader. Packets past this many under held bytes are left out of `span.packets`. */
+#define HEADER_LIMIT 4096
+/* An empty buffer larger than this is given back. */
+#define KEEP_BUFFER 4096
+
+typedef struct {
+    int64_t start, end;
+    mc_header header;
+} header_record;
+
+typedef enum { MORE, GAP, END } border_kind;
+
+/* What a reader works on in one call: the bytes it held, then the new ones, contiguous in `data`.
+ * The new ones are also at `fresh`. */
+typedef struct {
+    const uint8_t *data, *fresh;
+    size_t len, old, at;
+} view;
+
+static void run(mc_reader *r, const uint8_t *data, size_t len, border_kind border);
+
+static mc_want wanted(const mc_reader *r) { return (mc_want)(r->want & 7); }
+static bool holds(const mc_reader *r) { return r->vnf->access != MC_READ; }
+
+static void forward(mc_reader *r, const uint8_t *data, size_t len) {
+    mc_pipe *p = r->pipe;
+    if (!len || p->closed)
+        return;
+    if (r + 1 < p->readers + p->count)
+        run(r + 1, data, len, MORE);
+    else
+        p->output(p, data, len);
+}
+
+/* Forwards the next `len` bytes of the view, less those that have gone on before. */
+static void forward_view(mc_reader *r, const view *v, size_t len) {
+    size_t from = v->at + r->passed, to = v->at + len;
+    if (!holds(r) || from >= to)
+        return;
+    if (from < v->old)
+        forward(r, v->data + from, MC_MIN(to, v->old) - from);
+    from = MC_MAX(from, v->old);
+    if (from < to)
+        forward(r, v->fresh + (from - v->old), to - from);
+}
+
+static void consume(mc_reader *r, view *v, size_t len) {
+    v->at += len;
+    r->offset += (int64_t)len;
+    r->passed -= MC_MIN(r->passed, len);
+    r->searched = 0;
+}
+
+static void skip(mc_reader *r, view *v, size_t len) {
+    forward_view(r, v, len);
+    consume(r, v, len);
+}
+
+static void obey(mc_reader *r, uint64_t want) {
+    r->pipe->engine->count.python_calls++;
+    r->want = want;
+    if (wanted(r) == MC_WANT_CLOSE || (wanted(r) == MC_WANT_FAILED && holds(r)))
+        r->pipe->closed = true;
+    else if (wanted(r) == MC_WANT_FAILED)
+        r->want = MC_WANT_NOTHING;
+}
+
+static void run_out_of_memory(mc_reader *r) {
+    r->pipe->engine->count.dropped_no_memory++;
+    r->want = MC_WANT_NOTHING;
+    r->pipe->closed |= holds(r);
+}
+
+void mc_reader_notice(mc_reader *r, mc_notice what, int64_t value) {
+    uint64_t answer = r->pipe->engine->config.host.notice(r->stream, what, value);
+    obey(r, answer == MC_WANT_NOTHING ? r->want : answer);
+}
+
+static void reach_limit(mc_reader *r, mc_notice what, size_t bytes) {
+    mc_reader_notice(r, what, (int64_t)bytes);
+    r->pipe->closed |= r->vnf->close_at_limit && holds(r);
+}
+
+/* Hands the next `len` bytes to the VNF, and forwards what it makes of them. */
+static void give(mc_reader *r, view *v, size_t len) {
+    mc_engine *e = r->pipe->engine;
+    if (r->pipe->closed || wanted(r) == MC_WANT_NOTHING)
+        return;
+    mc_span span = {.data = len ? v->data + v->at : NULL,
+                    .len = r->span_len = len,
+                    .offset = r->offset,
+                    .passed = r->passed};
+    obey(r, e->config.host.resume(r->stream, &span));
+    e->count.edits += span.before.data || span.body.data || span.after.data;
+    forward(r, span.before.data, span.before.len);
+    if (span.body.data)
+        forward(r, span.body.data, span.body.len);
+    else
+        forward_view(r, v, len);
+    forward(r, span.after.data, span.after.len);
+    consume(r, v, len);
+}
+
+static mc_match search(const mc_reader *r, const view *v, border_kind border) {
+    size_t from = v->at + r->searched;
+    if (from == v->len)
+        return (mc_match){r->searched, 0};
+    mc_match m = mc_literals_find((const mc_literals *)(uintptr_t)(r->want & ~(uint64_t)7),
+                                  v->data + from, v->len - from, border != MORE);
+    m.start += r->searched;
+    return m;
+}
+
+/* Gives the VNF the span it waits for. False if that takes more bytes. */
+static bool serve(mc_reader *r, view *v, border_kind border) {
+    size_t left = v->len - v->at;
+    if (wanted(r) == MC_WANT_MATCH) {
+        mc_match m = search(r, v, border);
+        skip(r, v, m.start);
+        if (!m.len && border != END)
+            return false;
+        give(r, v, m.len);
+        return true;
+    }
+    if (wanted(r) == MC_WANT_UNTIL) {
+        mc_match m = search(r, v, border);
+        size_t limit = r->vnf->hold_limit;
+        r->searched = m.start;
+        if (m.len && m.start < limit) {
+            give(r, v, m.start + m.len);
+            return true;
+        }
+        if (m.start >= limit) {
+            reach_limit(r, MC_NOTICE_HOLD_BYTES, limit);
+            give(r, v, limit);
+            return true;
+        }
+    } else if (wanted(r) == MC_WANT_COUNT && r->want >> 3 <= left) {
+        give(r, v, r->want >> 3);
+        return true;
+    } else if (wanted(r) == MC_WANT_ANY && left) {
+        /* Bytes that have gone on are a span of their own, so that the rest can be edited. */
+        give(r, v, r->passed ? r->passed : left);
+        return true;
+    }
+    if (border == MORE || (border == GAP && !left))
+        return false;
+    give(r, v, left);
+    return true;
+}
+
+static void note_header(mc_reader *r, size_t len) {
+    int64_t start = r->offset + (int64_t)r->held.len;
+    header_record record = {start, start + (int64_t)len, r->pipe->header};
+    size_t count = r->headers.len / sizeof record;
+    header_record *last = count ? (header_record *)r->headers.data + count - 1 : NULL;
+    if (last && !memcmp(&last->header, &record.header, sizeof record.header))
+        last->end = record.end;
+    else if (count < HEADER_LIMIT)
+        mc_bytes_append(&r->headers, &record, sizeof record);
+}
+
+static void forget_headers(mc_reader *r) {
+    const header_record *records = (const header_record *)r->headers.data;
+    size_t gone = 0;
+    while (gone < r->headers.len / sizeof *records && records[gone].end <= r->offset)
+        gone++;
+    mc_bytes_remove(&r->headers, 0, gone * sizeof *records);
+}
+
+bool mc_reader_header(const mc_reader *r, size_t index, mc_header *header) {
+    const header_record *records = (const header_record *)r->headers.data;
+    for (size_t i = 0; i < r->headers.len / sizeof *records; i++)
+        if (records[i].end > r->offset && records[i].start < r->offset + (int64_t)r->span_len &&
+            !index--) {
+            *header = records[i].header;
+            return true;
+        }
+    return false;
+}
+
+static void keep_rest(mc_reader *r, const view *v) {
+    if (v->old)
+        mc_bytes_remove(&r->held, 0, v->at);
+    else if (v->at < v->len && !mc_bytes_append(&r->held, v->data + v->at, v->len - v->at))
+        run_out_of_memory(r);
+    if (!r->held.len && r->held.cap > KEEP_BUFFER)
+        mc_bytes_free(&r->held);
+    forget_headers(r);
+}
+
+static void start(mc_reader *r) {
+    const mc_pipe *p = r->pipe;
+    if (r->started)
+        return;
+    r->started = true;
+    obey(r, p->engine->config.host.start(r->vnf->binding, p->flow, mc_session_slot(r->vnf, p->flow),
+                                         r, p->from_client, &r->stream));
+}
+
+static void run(mc_reader *r, const uint8_t *data, size_t len, border_kind border) {
+    mc_pipe *p = r->pipe;
+    start(r);
+    if (wanted(r) == MC_WANT_NOTHING && !r->held.len) {
+        forward(r, data, len);
+        return;
+    }
+    if (len)
+        note_header(r, len);
+    view v = {.data = data, .fresh = data, .len = r->held.len + len, .old = r->held.len};
+    if (v.old && !mc_bytes_append(&r->held, data, len)) {
+        run_out_of_memory(r);
+        mc_bytes_free(&r->held);
+        forward(r, data, len);
+        return;
+    }
+    if (v.old)
+        v.data = r->held.data;
+
+    r->stalled = false;
+    while (!p->closed && wanted(r) != MC_WANT_NOTHING) {
+        r->stalled = p->full && holds(r);
+        if (r->stalled || !serve(r, &v, border))
+            break;
+    }
+    if (wanted(r) == MC_WANT_NOTHING)
+        skip(r, &v, v.len - v.at);
+    keep_rest(r, &v);
+    if (!holds(r))
+        forward(r, data, len);
+}
+
+void mc_pipe_open(mc_pipe *p, const mc_stack *s, mc_flow *flow, uint64_t tests, uint8_t end,
+                  mc_reader *readers) {
+    p->engine = s->stage.engine;
+    p->flow = flow;
+    p->readers = readers;
+    p->from_client = end == flow->client;
+    for (size_t i = 0; i < s->count; i++) {
+        const mc_stream_vnf *vnf = &s->vnfs[end == flow->inside ? i : s->count - 1 - i];
+        if (vnf->test & tests && (p->from_client ? vnf->from_client : vnf->from_server)) {
+            readers[p->count].pipe = p;
+            readers[p->count++].vnf = vnf;
+        }
+    }
+}
+
+void mc_pipe_push(mc_pipe *p, const uint8_t *data, size_t len) {
+    if (!len || p->closed)
+        return;
+    if (p->count)
+        run(p->readers, data, len, MORE);
+    else
+        p->output(p, data, len);
+}
+
+/* Later readers go first, so that bytes do not pile up between two of them. */
+bool mc_pipe_resume(mc_pipe *p) {
+    bool stalled = false;
+    for (size_t i = p->count; i-- > 0;)
+        if (p->readers[i].stalled && !p->full && !p->closed)
+            run(&p->readers[i], NULL, 0, MORE);
+    for (size_t i = 0; i < p->count; i++)
+        stalled |= p->readers[i].stalled;
+    return !stalled;
+}
+
+void mc_pipe_gap(mc_pipe *p, int64_t len) {
+    for (mc_reader *r = p->readers; r < p->readers + p->count && !p->closed; r++) {
+        run(r, NULL, 0, GAP);
+        r->offset += len;
+        if (wanted(r) != MC_WANT_NOTHING && !p->closed)
+            mc_reader_notice(r, MC_NOTICE_GAP, len);
+    }
+}
+
+bool mc_pipe_end(mc_pipe *p) {
+    for (mc_reader *r = p->readers; r < p->readers + p->count && !p->closed; r++) {
+        run(r, NULL, 0, END);
+        if (r->stalled)
+            return false;
+    }
+    return true;
+}
+
+static bool is_waiting(const mc_reader *r) {
+    return holds(r) && !r->stalled && r->held.len > r->passed;
+}
+
+int64_t mc_pipe_patience(const mc_pipe *p) {
+    int64_t patience = MC_NEVER;
+    for (size_t i = 0; i < p->count; i++)
+        if (is_waiting(&p->readers[i]))
+            patience = MC_MIN(patience, p->readers[i].vnf->hold_timeout);
+    return patience;
+}
+
+void mc_pipe_lose_patience(mc_pipe *p, int64_t quiet) {
+    for (mc_reader *r = p->readers; r < p->readers + p->count && !p->closed; r++) {
+        if (!is_waiting(r) || r->vnf->hold_timeout > quiet)
+            continue;
+        reach_limit(r, MC_NOTICE_HOLD_TIME, r->held.len - r->passed);
+        forward(r, r->held.data + r->passed, r->held.len - r->passed);
+        r->passed = r->held.len;
+    }
+}
+
+size_t mc_pipe_memory(const mc_pipe *p) {
+    size_t memory = 0;
+    for (size_t i = 0; i < p->count; i++)
+        memory += p->readers[i].held.cap + p->readers[i].headers.cap;
+    return memory;
+}
+
+void mc_pipe_free(mc_pipe *p) {
+    for (mc_reader *r = p->readers; r < p->readers + p->count; r++) {
+        mc_bytes_free(&r->held);
+        mc_bytes_free(&r->headers);
+        if (r->stream)
+            p->engine->config.host.forget(r->stream);
+    }
+}

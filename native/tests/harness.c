@@ -1,0 +1,230 @@
+#include "tests/harness.h"
+
+#include "engine/engine.h"
+#include "io/capture.h"
+#include "tests/check.h"
+#include "wire/checksum.h"
+
+/* ---- A host whose VNFs each search, read or split, and then edit as their access allows ---- */
+
+typedef struct {
+    uint64_t want;
+    mc_access access;
+    int sessions, streams;
+} fake_vnf;
+
+static uint64_t start(void *binding, mc_flow *flow, void **session, mc_reader *reader,
+                      bool from_client, void **stream) {
+    (void)flow, (void)reader, (void)from_client;
+    fake_vnf *vnf = *stream = binding;
+    vnf->sessions += !*session;
+    vnf->streams++;
+    *session = vnf;
+    return vnf->want;
+}
+
+static uint64_t resume(void *stream, mc_span *span) {
+    static const uint8_t filler[5000];
+    const fake_vnf *vnf = stream;
+    if (!span->len)
+        return MC_WANT_NOTHING;
+    uint8_t last = span->data[span->len - 1];
+    if (vnf->access >= MC_FILTER && span->offset % 1021 == 1020)
+        return MC_WANT_CLOSE;
+    if (vnf->access == MC_WRITE && !span->passed && span->len <= sizeof filler)
+        span->body = (mc_slice){filler, span->len};
+    if (vnf->access == MC_RESIZE && !span->passed && last)
+        span->body = (mc_slice){filler, span->offset % 97 ? span->offset % 7 : 5000};
+    return vnf->want;
+}
+
+static uint64_t notice(void *stream, mc_notice what, int64_t value) {
+    (void)stream, (void)what, (void)value;
+    return MC_WANT_NOTHING;
+}
+
+static void forget(void *stream) { ((fake_vnf *)stream)->streams--; }
+
+static void close_session(void *binding, mc_flow *flow, void **session) {
+    (void)flow;
+    ((fake_vnf *)binding)->sessions -= !!*session;
+}
+
+typedef struct {
+    mc_engine *engine;
+    mc_memory *driver;
+    mc_literals *literals;
+    fake_vnf vnfs[3];
+} rig;
+
+/* Two VNFs on TCP, and one on IP. The bits of `choice` say what they are like. */
+static void open_rig(rig *r, unsigned choice) {
+    const mc_field protocol = {.kind = MC_FIELD_PROTOCOL};
+    const mc_node nodes[] = {{0}, {0}, {0, 0, 3}};
+    const mc_edge edges[] = {{MC_TCP - 1, 0}, {MC_TCP, 1}, {MC_FIELD_ABSENT, 0}};
+    const mc_rule rules[] = {{2, 0, 1}, {1, 1, 2}};
+    mc_config config = {.host = {start, resume, notice, forget, close_session},
+                        .rules = {&protocol, nodes, edges, rules, 1, 3, 3, 2},
+                        .flow_tests = 1,
+                        .packet_tests = 2,
+                        .session_tests = 3,
+                        .scratchpad_size = MC_TCP_SLOT + MC_IP_SLOT + 3 * MC_SESSION_SLOT,
+                        .max_flows = 4,
+                        .stream_buffer = 32768,
+                        .total_buffer = 1 << 20,
+                        .live = choice & 1,
+                        .offload = (choice & 3) == 3};
+    *r = (rig){.engine = mc_engine_new(&config),
+               .literals = mc_literals_new((const uint8_t *)"abcdefgxy", (size_t[]){7, 2}, 2)};
+    uint64_t wants[] = {MC_WANT_ANY, MC_WANT_COUNT | 33 << 3,
+                        MC_WANT_MATCH | (uintptr_t)r->literals,
+                        MC_WANT_UNTIL | (uintptr_t)r->literals};
+    mc_stream_vnf vnfs[3];
+    for (unsigned i = 0; i < 3; i++) {
+        unsigned bits = choice >> (2 + 4 * i);
+        r->vnfs[i] = (fake_vnf){.want = wants[bits >> 2 & 3], .access = (mc_access)(bits & 3)};
+        vnfs[i] = (mc_stream_vnf){.binding = &r->vnfs[i],
+                                  .test = i < 2 ? 1 : 2,
+                                  .access = r->vnfs[i].access,
+                                  .from_client = true,
+                                  .from_server = true,
+                                  .offset = MC_TCP_SLOT + MC_IP_SLOT + i * MC_SESSION_SLOT,
+                                  .hold_limit = 100,
+                                  .hold_timeout = MC_SECOND,
+                                  .timeout = 500 * MC_SECOND};
+    }
+    CHECK(mc_engine_add_tcp(r->engine, 0, vnfs, 2));
+    CHECK(mc_engine_add_ip(r->engine, MC_TCP_SLOT, vnfs + 2, 1));
+    r->driver = mc_memory_new(r->engine);
+}
+
+static void close_rig(rig *r) {
+    mc_memory_finish(r->driver);
+    CHECK(!r->engine->count.bytes_buffered && !r->engine->count.flows_open);
+    for (int i = 0; i < 3; i++)
+        CHECK(!r->vnfs[i].sessions && !r->vnfs[i].streams);
+    mc_memory_free(r->driver);
+    mc_engine_free(r->engine);
+    mc_literals_free(r->literals);
+}
+
+void harness_frame(const uint8_t *data, size_t len) {
+    const unsigned choices[] = {0, 0x2ef0 | 3 << 2, 0x2ef1 | 3 << 2};
+    for (size_t i = 0; i < sizeof choices / sizeof *choices; i++) {
+        rig r;
+        open_rig(&r, choices[i]);
+        for (int side = 0; side < 2; side++)
+            mc_memory_push(r.driver, data, len, side, 0);
+        close_rig(&r);
+    }
+}
+
+/* ---- Segments whose numbers are near enough to the truth to get somewhere ---- */
+
+typedef struct {
+    uint32_t next[2]; /* what each side has sent */
+    uint32_t got[2];  /* and the highest that each has received */
+} endpoints;
+
+static size_t build(uint8_t *frame, endpoints *ends, const uint8_t d[8]) {
+    static const uint8_t flags[16] = {MC_SYN,          MC_SYN | MC_ACK, MC_FIN | MC_ACK, MC_RST,
+                                      MC_FIN | MC_ACK, MC_ACK | MC_URG, MC_ACK | MC_CWR, MC_ACK,
+                                      MC_ACK,          MC_ACK,          MC_ACK,          MC_ACK,
+                                      MC_ACK,          MC_ACK,          MC_ACK,          MC_ACK};
+    static const uint8_t options[] = {2, 4, 0, 200, 3, 3, 2, 4, 2, 8, 10, 0,
+                                      0, 0, 1, 0,   0, 0, 1, 1, 1, 1, 5,  10};
+    unsigned side = d[0] & 1, scale = 1u << (d[0] >> 1 & 7);
+    uint32_t len = d[1] * (d[7] & 7u), header = d[7] & 8 ? 52 : 20;
+    uint8_t *ip = frame + 14, *tcp = ip + 20;
+    memset(frame, 0, 54);
+    mc_put16(frame + 12, MC_ETHER_IPV4);
+    ip[0] = 0x45, ip[9] = MC_TCP, ip[15] = (uint8_t)(1 + side), ip[19] = (uint8_t)(2 - side);
+    tcp[1 + 2 * side] = 200, tcp[3 - 2 * side] = 80;
+    uint32_t seq = ends->next[side] + (uint32_t)((int8_t)d[2] * (int)scale);
+    uint32_t ack = ends->got[side] + (uint32_t)((int8_t)d[3] * (int)scale);
+    mc_put32(tcp + 4, seq);
+    mc_put32(tcp + 8, ack);
+    tcp[12] = (uint8_t)(header << 2), tcp[13] = flags[d[0] >> 4], tcp[14] = d[4], tcp[19] = d[4];
+    memcpy(tcp + 20, options, sizeof options);
+    mc_put32(tcp + 44, ack + d[5]);
+    mc_put32(tcp + 48, ack + d[5] * scale);
+    for (uint32_t i = 0; i < len; i++)
+        tcp[header + i] = (uint8_t)('a' + (seq + i) % 26);
+    if (seq == ends->next[side])
+        ends->next[side] += len + !!(tcp[13] & (MC_SYN | MC_FIN));
+    mc_packet p = {.frame = {.data = frame, .len = 34 + header + len, .link = MC_LINK_ETHERNET}};
+    mc_packet_parse(&p);
+    mc_packet_seal(&p, false);
+    tcp[16] ^= d[7] >= 0xf8;
+    return p.frame.len;
+}
+
+static void receive(rig *r, endpoints *ends) {
+    size_t len;
+    int from;
+    int64_t time;
+    for (const uint8_t *frame; (frame = mc_memory_pull(r->driver, &len, &from, &time));) {
+        mc_packet p = {.frame = {.data = (uint8_t *)frame, .len = (uint32_t)len, .link = 1}};
+        mc_packet_parse(&p);
+        CHECK(p.at.parsed == MC_PARSED_WHOLE && !p.at.overlong);
+        unsigned to = mc_source(&p)[3] & 1;
+        uint32_t end = mc_get32(mc_transport(&p) + 4) + mc_payload_len(&p) +
+                       !!(mc_tcp_flags(&p) & (MC_SYN | MC_FIN));
+        if (!r->engine->config.live)
+            ends->got[to] = ends->next[!to];
+        else if (mc_tcp_flags(&p) & MC_SYN || (int32_t)(end - ends->got[to]) > 0)
+            ends->got[to] = end;
+    }
+}
+
+void harness_segments(const uint8_t *data, size_t len) {
+    if (len < 2)
+        return;
+    rig r;
+    open_rig(&r, mc_get16(data) & 0x3ff);
+    endpoints ends = {.next = {UINT32_MAX - 999, 5}, .got = {5, UINT32_MAX - 999}};
+    uint8_t frame[2000];
+    int64_t now = MC_SECOND;
+    for (const uint8_t *d = data + 2; d + 8 <= data + len; d += 8) {
+        now += d[6] < 0xf0 ? d[6] : (MC_MILLISECOND * 20) << (d[6] & 15);
+        mc_memory_push(r.driver, frame, build(frame, &ends, d), d[0] & 1, now);
+        receive(&r, &ends);
+        CHECK(r.engine->count.bytes_buffered < (r.engine->config.live ? 1u << 20 : 1u << 26));
+    }
+    close_rig(&r);
+}
+
+/* ---- Captures ---- */
+
+/* Returns the number of packets. Every other one is written as if the engine had made it. */
+static size_t copy_capture(uint8_t *data, size_t len, mc_bytes *out) {
+    mc_capture capture = {.widen = true};
+    size_t packets = 0;
+    for (size_t at = 0, size;; at += size) {
+        mc_packet p;
+        mc_record record =
+            mc_capture_read(&capture, data + at, len - at, &size, &p.frame, &(mc_error){0});
+        if (record == MC_RECORD_OTHER) {
+            mc_bytes_append(out, data + at, size);
+        } else if (record == MC_RECORD_PACKET) {
+            CHECK(p.frame.data + p.frame.len <= data + at + size && at + size <= len);
+            mc_packet_parse(&p);
+            p.frame.record = packets++ % 2 ? p.frame.record : NULL;
+            CHECK(mc_capture_write(&capture, &p.frame, out));
+        } else {
+            break;
+        }
+    }
+    mc_capture_free(&capture);
+    return packets;
+}
+
+void harness_capture(const uint8_t *data, size_t len) {
+    uint8_t *copy = memcpy(malloc(len + !len), data, len);
+    mc_bytes once = {0}, twice = {0};
+    size_t packets = copy_capture(copy, len, &once);
+    CHECK(!once.len || copy_capture(once.data, once.len, &twice) == packets);
+    mc_bytes_free(&once);
+    mc_bytes_free(&twice);
+    free(copy);
+}

@@ -1,0 +1,15 @@
+/* Runs untrusted bytes through the real code, with VNFs written in C. The seeded tests and the
+ * fuzz targets share these. */
+#ifndef MC_HARNESS_H
+#define MC_HARNESS_H
+
+#include "middleclick.h"
+
+/* The input is one frame. It goes through every kind of stage, live and recorded. */
+void harness_frame(const uint8_t *data, size_t len);
+/* The input chooses a chain, and then describes the segments of one connection, 8 bytes each. */
+void harness_segments(const uint8_t *data, size_t len);
+/* The input is a capture file. What is read from it is written again, and must read back. */
+void harness_capture(const uint8_t *data, size_t len);
+
+#endif

@@ -1,0 +1,40 @@
+/* Random input for the harnesses. */
+#include "tests/check.h"
+#include "tests/harness.h"
+
+void engine_survives_any_segments(rng *r) {
+    for (int round = 0; round < 20; round++) {
+        uint8_t input[2 + 8 * 150];
+        uint32_t calm = 2 + pick(r, 30);
+        for (size_t i = 0; i < sizeof input; i++)
+            input[i] = (uint8_t)pick(r, 256);
+        /* Mostly a handshake and then segments in order, or nothing would get far. */
+        for (uint8_t *d = input + 2, n = 0; d < input + sizeof input; d += 8, n++) {
+            if (pick(r, calm))
+                d[0] = n < 2 ? n * 0x11 : d[0] | 0x80, d[1] *= n > 2;
+            if (pick(r, calm))
+                d[2] = 0;
+            if (pick(r, calm))
+                d[3] = 0, d[6] &= 0x7f, d[7] &= 0x7f;
+        }
+        harness_segments(input, sizeof input);
+    }
+}
+
+void capture_reader_survives_any_file(rng *r) {
+    const uint32_t pcap[] = {0xa1b2c3d4, 0x40002, 0, 0, 100, 1, 1, 2, 4, 4, 0, 1, 3, 4, 9, 0};
+    const uint32_t pcapng[] = {
+        0x0a0d0d0a, 28, 0x1a2b3c4d, 1,    0,       0, 28,           /* section */
+        1,          28, 101,        0,    0x10009, 9, 28,           /* interface */
+        6,          36, 0,          1,    2,       3, 3,  0x45, 36, /* packet */
+        3,          20, 4,          0x60, 20,                       /* simple packet */
+    };
+    for (int round = 0; round < 300; round++) {
+        uint8_t file[sizeof pcapng];
+        size_t len = round % 2 ? sizeof pcap : sizeof pcapng;
+        memcpy(file, round % 2 ? pcap : pcapng, len);
+        for (uint32_t flips = pick(r, 4); flips--;)
+            file[pick(r, len)] = (uint8_t)(pick(r, 2) ? pick(r, 256) : 4 * pick(r, 12));
+        harness_capture(file, pick(r, 4) ? len : pick(r, len));
+    }
+}

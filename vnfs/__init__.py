@@ -1,0 +1,5 @@
+"""Ready-made VNFs."""
+
+from middleclick.vnfs._replace import Replace
+
+__all__ = ["Replace"]
