@@ -1,0 +1,67 @@
+# `make demo` and `make test` set up everything that they need.
+PYTHON ?= python3
+BIN := .venv/bin
+
+C_SOURCES := $(filter-out native/tests/%,$(wildcard native/*/*.c))
+ENGINE := $(filter-out native/python/%,$(C_SOURCES))
+C_HEADERS := $(wildcard native/*.h native/*/*.h)
+C_TESTS := $(wildcard native/tests/*.c)
+PACKAGES := $(shell find middleclick contexts vnfs -name '*.py' -o -name '*.pyi' | sort)
+# The installed tree links to each file, so it is made again when the list of files changes.
+INSTALLED := .venv/installed-$(firstword $(shell echo $(PACKAGES) $(C_SOURCES) | cksum))
+
+CHECKED := -std=c11 -Inative -g -O1 -Wall -Wextra -Wshadow -Werror
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
+
+.PHONY: demo test lint format test-native test-python install tools clean
+
+demo: install
+	@$(BIN)/middleclick demo
+
+test: lint test-native test-python
+
+install: $(INSTALLED)
+
+$(BIN)/python:
+	@PYTHON=$(PYTHON) .ci/packages build
+	$(PYTHON) -m venv .venv
+
+$(INSTALLED): $(BIN)/python pyproject.toml native/build.py $(C_SOURCES) $(C_HEADERS)
+	@echo "Building MiddleClick"
+	@MIDDLECLICK_WERROR=$(CI) $(BIN)/pip install --quiet --disable-pip-version-check \
+		--editable . --config-settings editable_mode=strict
+	@$(BIN)/python -m compileall -q build/__editable__*
+	@rm -f .venv/installed-* && touch $@
+
+.venv/dev: pyproject.toml | $(INSTALLED)
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))\
+		["project"]["optional-dependencies"]["dev"], sep="\n")' > $@.txt
+	$(BIN)/pip install --quiet --disable-pip-version-check --requirement $@.txt
+	@touch $@
+
+tools: install .venv/dev
+	@.ci/packages test
+
+lint: install .venv/dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	cd build/__editable__* && $(CURDIR)/$(BIN)/mypy --strict --cache-dir $(CURDIR)/.mypy_cache -p middleclick
+	@$(BIN)/clang-format --dry-run --Werror $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
+
+format: install .venv/dev
+	$(BIN)/ruff check --quiet --fix-only
+	$(BIN)/ruff format --quiet
+	@$(BIN)/clang-format -i $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
+
+build/native-tests: $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
+	@mkdir -p build
+	@$(CC) $(CHECKED) $(SANITIZE) -o $@ $(ENGINE) $(C_TESTS)
+
+test-native: build/native-tests
+	build/native-tests
+
+test-python: tools
+	$(BIN)/pytest
+
+clean:
+	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -1,0 +1,33 @@
+import os
+
+import pytest
+
+from middleclick.testing import Lab, LabError
+from support import tools
+
+
+@pytest.fixture
+def lab():
+    try:
+        lab = Lab()
+    except LabError as error:
+        tools.missing(str(error))
+    with lab:
+        yield lab
+
+
+@pytest.fixture
+def chain_file(tmp_path):
+    """Writes a chain file whose body follows the usual imports, which take lines 1 to 3."""
+
+    def write(body, name="chain.py"):
+        path = tmp_path / name
+        path.write_text(tools.IMPORTS + tools.dedent(body))
+        return path
+
+    return write
+
+
+@pytest.fixture(autouse=True)
+def _system_path(monkeypatch):
+    monkeypatch.setenv("PATH", f"{os.environ['PATH']}:/usr/sbin:/sbin")

@@ -1,0 +1,62 @@
+"""Every example, and the code in the manual, runs."""
+
+import re
+
+import pytest
+
+import middleclick.contexts
+import middleclick.vnfs
+from middleclick import load_chain
+from middleclick.testing import client, converse, feed
+from support.tools import ROOT
+
+
+def redact(chain):
+    assert feed(chain, [b"an ATT", b"ACK"]) == b"an [removed]"
+
+
+def alert(chain):
+    (event,) = converse(chain, client(b"USER a\r\nPA", b"SS b\r\nPASS c\r\n")).events
+    assert (event["event"], event["offset"]) == ("clear_password", 8)
+
+
+def block(chain):
+    outcome = converse(chain, client(b"an ATT", b"ACK"))
+    assert (outcome.to_server, outcome.reset) == (b"an ", True)
+
+
+def records(chain):
+    outcome = converse(chain, client(b"\0\2hi\0", b"\x61" + b"x" * 97))
+    assert outcome.to_server == b"\0\2HI\0\x61" + b"X" * 97
+    assert outcome.events[0]["records"] == 2
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_example(path):
+    globals()[path.stem](load_chain(path))
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name
+)
+def test_the_code_on_a_page(page, request, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    scope = {"__name__": __name__}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), scope)
+    tests = [value for name, value in scope.items() if name.startswith("test_")]
+    if "Lab" in scope:
+        request.getfixturevalue("lab")
+    for test in tests:
+        test()
+    assert tests or isinstance(scope["chain"], middleclick.Chain)
+
+
+def test_the_manual_names_everything_public():
+    manual = "".join(page.read_text() for page in PAGES)
+    packages = middleclick, middleclick.contexts, middleclick.vnfs, middleclick.testing
+    counters = middleclick.replay(middleclick.Chain(), ROOT / "traces/web.pcap").counters
+    names = [name for package in packages for name in package.__all__] + list(counters)
+    assert [name for name in names if not re.search(rf"\b{name}\b", manual)] == []
