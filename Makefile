@@ -10,7 +10,7 @@ PACKAGES := $(shell find middleclick contexts vnfs -name '*.py' -o -name '*.pyi'
 # The installed tree links to each file, so it is made again when the list of files changes.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(PACKAGES) $(C_SOURCES) | cksum))
 
-CHECKED := -std=c11 -Inative -g -O1 -Wall -Wextra -Wshadow -Werror
+CHECKED := -std=c11 -Inative -Inative/include -g -O1 -Wall -Wextra -Wshadow -Werror
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 .PHONY: demo test lint format test-native test-python install tools clean

@@ -4,4 +4,6 @@ from runpy import run_path
 
 from setuptools import setup
 
-setup(cffi_modules=["native/build.py:builder"], ext_modules=[run_path("native/build.py")["glue"]])
+setup(
+    cffi_modules=["native/build.py:builder"], ext_modules=run_path("native/build.py")["extensions"]
+)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from middleclick.testing._frames import ACK, FIN, SYN, Endpoint, Segment, build, pcap
+from middleclick.testing._frames import ACK, FIN, SYN, Endpoint, Segment, build, checksum, pcap
 
 SERVER = Endpoint.of(2, "198.19.0.1", 80)
 
@@ -48,6 +48,31 @@ def web(connections: int = 20_000) -> Iterator[bytes]:
             active[slot] = fetch
         else:
             del active[slot]
+
+
+def _datagram(source: bytes, sport: int, dport: int) -> bytes:
+    """A 60-byte frame, without a UDP checksum."""
+    ip = struct.pack("!BBHIBB", 0x45, 0, 46, 0, 64, 17), source + SERVER.address
+    link = SERVER.mac + bytes.fromhex("020000000001 0800")
+    return link + checksum(b"".join(ip)).join(ip) + struct.pack("!HHH20x", sport, dport, 26)
+
+
+def small(flows: int = 100_000, frames: int = 4_000_000) -> Iterator[bytes]:
+    """Short UDP frames from 198.18.0.0/16 to ports below 2000, each from a flow chosen at random."""
+    rng = random.Random(0)
+    kinds = [
+        _datagram(
+            bytes([198, 18]) + rng.randbytes(2), rng.randrange(1024, 65536), rng.randrange(2000)
+        )
+        for _ in range(flows)
+    ]
+    return iter(rng.choices(kinds, k=frames))
+
+
+def distinct(flows: int) -> Iterator[bytes]:
+    """One frame for each of so many flows."""
+    frame = _datagram(bytes([198, 18, 0, 1]), 0, 0)
+    return (frame[:34] + number.to_bytes(4) + frame[38:] for number in range(flows))
 
 
 def write(path: Path, frames: Iterable[bytes]) -> Path:

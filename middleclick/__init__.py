@@ -1,10 +1,11 @@
 """MiddleClick: network functions in Python, on a C dataplane.
 
 A *VNF* is a network function. A `StreamVNF` reads and edits a `Stream` of bytes, a `Span` at a
-time. Its *context* (`middleclick.contexts`) says which traffic that is, its `Access` what it may
-do, and its `Scratchpad` what it remembers about each `Flow`. A `Chain` puts VNFs in a row;
-`middleclick.vnfs` has ready ones. `replay` sends a capture through a chain, `run` puts it between
-two interfaces, and `middleclick.testing` tries it out.
+time; a `PacketVNF` gets a `Batch` of `Packet`s; a `NativeVNF` is written in C. A VNF's *context*
+(`middleclick.contexts`) says which traffic it gets, its `Access` what it may do, and its
+`Scratchpad` what it remembers about each `Flow`. A `Chain` puts VNFs in a row, a `Switch` branches
+it, and `middleclick.vnfs` has ready ones. `replay` sends a capture through a chain, `run` puts it
+between two interfaces, `explain` shows what it compiles to, and `middleclick.testing` tries it out.
 
 Inside, the compiler (`_plan`) turns a chain into one classifier and one flow control block, the
 engine (`_engine`, and `native/`) runs that plan, and the host (`_host`) resumes the Python VNFs.
@@ -19,11 +20,15 @@ if not _os.path.isdir(_os.path.join(__path__[0], "contexts")):
 
     __path__ = _extend_path(__path__, __name__)
 
-from middleclick._chain import Chain
+from middleclick._chain import Chain, Switch
 from middleclick._engine import Limits, Summary
 from middleclick._errors import AccessError, ChainError, ExpiredError, MiddleClickError
+from middleclick._explain import explain
 from middleclick._flow import Flow
+from middleclick._library import include_dir
 from middleclick._loader import load_chain
+from middleclick._packet import Batch, Packet
+from middleclick._packet_vnf import NativeVNF, PacketVNF
 from middleclick._replay import replay
 from middleclick._scratchpad import Scratchpad, f64, fixed_bytes, i32, i64, u8, u16, u32, u64
 from middleclick._span import PacketHeader, Span
@@ -34,22 +39,29 @@ from middleclick._wire import run
 __all__ = [
     "Access",
     "AccessError",
+    "Batch",
     "Chain",
     "ChainError",
     "ExpiredError",
     "Flow",
     "Limits",
     "MiddleClickError",
+    "NativeVNF",
+    "Packet",
     "PacketHeader",
+    "PacketVNF",
     "Scratchpad",
     "Span",
     "Stream",
     "StreamVNF",
     "Summary",
+    "Switch",
+    "explain",
     "f64",
     "fixed_bytes",
     "i32",
     "i64",
+    "include_dir",
     "load_chain",
     "replay",
     "run",

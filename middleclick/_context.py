@@ -11,11 +11,12 @@ Side = Literal["client", "server"]
 class Context:
     """Which traffic a VNF gets, and which native layer turns it into streams."""
 
-    _layer: ClassVar[str]
+    _layer: ClassVar[str | None]
     _carrier: ClassVar[str]
     """A filter for the traffic that the layer can handle."""
     _per_packet: ClassVar[bool] = False
     """Whether the filter tests each packet, or a flow's client-to-server direction."""
+    _hold_timeout: ClassVar[float] = 5.0
 
     def __init__(self, filter: str | None = None, side: Side | None = None) -> None:
         name = type(self).__name__

@@ -11,11 +11,12 @@ from middleclick import _glue
 from middleclick._chain import Chain
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick._events import Event
-from middleclick._filter import native_rules
+from middleclick._faults import logger
 from middleclick._host import Host
 from middleclick._native import ffi, lib
-from middleclick._plan import Placement, compile_chain
-from middleclick._vnf import Access, running
+from middleclick._native_plan import add_stage, plan_config
+from middleclick._plan import compile_chain
+from middleclick._vnf import running
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,25 +55,23 @@ class Engine:
         *,
         live: bool,
         offload: bool = False,
+        mtu: int = 1500,
         events: Callable[[Event], object] | None = None,
         inside: Iterable[str] = (),
         limits: Limits | None = None,
     ) -> None:
-        self.plan = plan = compile_chain(chain)
-        self._host = Host(events)
+        self.plan = plan = compile_chain(chain, live=live)
+        for removed in plan.removed:
+            logger().warning("%s, and is left out", removed)
+        self._host = Host(plan, events)
         self._started = time.monotonic()
         limits = limits or Limits()
-        rules, _arrays = native_rules([[test] for test in plan.tests])
         networks = ffi.new("mc_network_prefix[]", [_prefix(network) for network in inside])
-        places = plan.placements
-        config = {
-            "host": ffi.cast("mc_host *", _glue.HOST_ADDRESS)[0],
-            "rules": rules,
-            "packet_tests": sum(p.bit for p in places if p.vnf.context._per_packet),
-            "flow_tests": sum(p.bit for p in places if not p.vnf.context._per_packet),
-            "session_tests": sum(p.bit for p in places),
-            "guard_tests": sum(p.bit for p in places if p.access > Access.READ),
-            "scratchpad_size": plan.scratchpad_size,
+        config, _arrays = plan_config(plan)
+        config |= {
+            "host": ffi.cast("mc_host *", _glue.HOST)[0],
+            "wants_events": events is not None,
+            "mtu": mtu,
             "max_flows": limits.flows,
             "stream_buffer": limits.stream_buffer,
             "total_buffer": limits.total_buffer,
@@ -85,10 +84,12 @@ class Engine:
         self.native = self._host.engine = allocated(
             lib.mc_engine_new(ffi.new("mc_config *", config))
         )
-        for stage in plan.stages:
-            add = getattr(lib, f"mc_engine_add_{stage.layer}")
-            vnfs = [_stream_vnf(place, self._host) for place in stage.placements]
-            allocated(add(self.native, stage.slot, vnfs, len(vnfs)))
+        try:
+            for stage in plan.stages:
+                allocated(add_stage(self.native, plan, stage, self._host))
+        except BaseException:
+            self.__exit__()
+            raise
 
     def __enter__(self) -> Self:
         return self
@@ -120,7 +121,8 @@ class Engine:
         counters: dict[str, int] = {}
         while name := lib.mc_counter_name(index := len(counters)):
             counters[ffi.string(name).decode()] = lib.mc_engine_counter(self.native, index)
-        return counters | {"events": self._host.event_count, "vnf_errors": self._host.faults.count}
+        counters["events"] += self._host.event_count
+        return counters | {"vnf_errors": self._host.faults.count}
 
     def summary(self, *warnings: str) -> Summary:
         return Summary(self.counters(), time.monotonic() - self._started, warnings)
@@ -130,23 +132,6 @@ def allocated(result: Any) -> Any:
     if not result:
         raise MiddleClickError("there is not enough memory for the engine; lower the flow limit")
     return result
-
-
-def _stream_vnf(place: Placement, host: Host) -> dict[str, Any]:
-    vnf: Any = place.vnf
-    return {
-        "binding": host.bind(place),
-        "test": place.bit,
-        "access": place.access,
-        "from_client": vnf.context.side != "server",
-        "from_server": vnf.context.side != "client",
-        "offset": place.offset,
-        "scratchpad_size": vnf.State._size,
-        "hold_limit": max(int(vnf.hold_limit), 1),
-        "hold_timeout": max(int(vnf.hold_timeout * 1e9), 1),
-        "close_at_limit": vnf.on_hold_limit == "close",
-        "timeout": max(int(vnf.timeout * 1e9), 1),
-    }
 
 
 def _prefix(text: str) -> dict[str, Any]:

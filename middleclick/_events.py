@@ -28,7 +28,12 @@ def _plain(value: object) -> Any:
     if isinstance(value, bytes | bytearray | memoryview | Span):
         return bytes(value).decode("latin-1")
     if isinstance(value, Flow):
-        return {name: getattr(value, name) for name in _FLOW_FIELDS}
+        listed = value.key
+        return (
+            {name: getattr(value, name) for name in _FLOW_FIELDS}
+            if listed is None
+            else dict(listed)
+        )
     if isinstance(value, Mapping):
         return {str(_plain(key)): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):

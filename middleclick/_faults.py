@@ -1,12 +1,22 @@
 """Logs the exceptions that VNFs raise."""
 
 import os
+from typing import TYPE_CHECKING
 
 from middleclick._errors import printable
 from middleclick._flow import Flow
 
+if TYPE_CHECKING:
+    import logging
+
 _DISTINCT_LIMIT = 1000
 _OUR_CODE = os.path.join(os.path.dirname(__file__), "_")
+
+
+def logger() -> "logging.Logger":
+    import logging
+
+    return logging.getLogger("middleclick")
 
 
 class FaultLog:
@@ -18,7 +28,6 @@ class FaultLog:
         self._logged: set[object] = set()
 
     def add(self, vnf: str, flow: Flow, error: Exception, reset: bool) -> None:
-        import logging
         import traceback
 
         self.count += 1
@@ -30,10 +39,10 @@ class FaultLog:
         self._logged.add(place)
         report = traceback.TracebackException.from_exception(error)
         report.stack[:] = [f for f in report.stack if not f.filename.startswith(_OUR_CODE)]
-        logging.getLogger("middleclick").error(
+        logger().error(
             "%s failed on %s; the flow %s\n%s",
             vnf,
             flow,
-            "is reset" if reset else "passes on",
+            "is closed" if reset else "passes on",
             printable("".join(report.format())).rstrip(),
         )

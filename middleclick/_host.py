@@ -6,41 +6,54 @@ from typing import Any
 from middleclick import _glue
 from middleclick._events import Event, make_event
 from middleclick._faults import FaultLog
+from middleclick._flow import Flow, describe
+from middleclick._keys import Level
 from middleclick._native import ffi, lib
-from middleclick._plan import Placement
+from middleclick._packet import Batch, Packet
+from middleclick._plan import Placement, Plan
 from middleclick._session import Session
 from middleclick._span import Span
 from middleclick._stream import Stream
-from middleclick._vnf import VNF
+from middleclick._vnf import VNF, StreamVNF
 
 
 class Host(_glue.Host):
     """`session` is the one whose VNF is running. `fatal` is what has stopped the engine, to be
     raised once that has returned: an exception cannot pass through C."""
 
-    def __init__(self, events: Callable[[Event], object] | None) -> None:
+    def __init__(self, plan: Plan, events: Callable[[Event], object] | None) -> None:
         self.engine: Any = None
         self.event_count = 0
         self.faults = FaultLog()
         self._events = events
-        self._bindings: list[_glue.Binding] = []
+        self._plan = plan
+        self.levels: dict[_glue.Binding, Level | None] = {}
 
     def bind(self, place: Placement) -> Any:
         """The pointer by which the engine names a VNF. It is valid as long as the host lives."""
         vnf: Any = place.vnf
-        types = Session, Stream, Span, vnf.State
+        kinds: Any = (Stream, Span) if isinstance(vnf, StreamVNF) else (Batch, Packet)
+        types = Session, kinds[0], kinds[1], vnf.State
         wants_close = getattr(vnf.on_close, "__func__", None) is not VNF.on_close
+        process = getattr(vnf, "process", None)
         binding = _glue.Binding(
-            self, vnf, vnf.process, *types, vnf.State._size, place.access, wants_close
+            self, vnf, process, *types, vnf.State._size, place.access, wants_close
         )
-        self._bindings.append(binding)
+        self.levels[binding] = self._plan.levels[place.level]
         return ffi.cast("void *", id(binding))
 
     def emit(self, vnf: str, name: str, fields: dict[str, object]) -> None:
         self.event_count += 1
-        if self._events is None:
-            return
-        flow = self.session.flow() if self.session else None
+        if self._events is not None:
+            self._write(vnf, name, self.session.flow() if self.session else None, fields)
+
+    def emit_native(self, binding: _glue.Binding, flow: int, name: bytes, fields: Event) -> None:
+        self.event_count += 1
+        described = describe(flow, self.levels[binding]) if flow else None
+        self._write(type(binding.vnf).__name__, name.decode("latin-1"), described, fields)
+
+    def _write(self, vnf: str, name: str, flow: Flow | None, fields: Event) -> None:
+        assert self._events is not None
         event = make_event(lib.mc_engine_now(self.engine), vnf, name, flow, fields)
         try:
             self._events(event)

@@ -6,17 +6,33 @@ import types
 
 from middleclick._chain import Chain
 from middleclick._errors import ChainError, MiddleClickError
+from middleclick._text import chain_folder
 from middleclick._vnf import VNF
 
 _MODULE = "__chain__"
 
 
 def load_chain(path: str | os.PathLike[str]) -> Chain:
-    """Runs a Python file and returns its `chain`. The file can import the modules beside it."""
+    """Runs a Python file and returns its `chain`, or reads a `.click` file."""
     path = os.fspath(path)
-    module = types.ModuleType(_MODULE)
+    outer = chain_folder.set(os.path.dirname(path))
+    try:
+        if path.lower().endswith(".click"):
+            from middleclick._click import load_click
+
+            return load_click(path)
+        module = run_python(path)
+    finally:
+        chain_folder.reset(outer)
+    if isinstance(chain := vars(module).get("chain"), Chain):
+        return chain
+    raise ChainError(_explain_missing(module, path, _read(path)))
+
+
+def run_python(path: str) -> types.ModuleType:
+    """The file can import the modules beside it."""
+    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = path
-    sys.modules[_MODULE] = module
     if (folder := os.path.dirname(os.path.abspath(path))) not in sys.path:
         sys.path.append(folder)
     source = _read(path)
@@ -24,9 +40,7 @@ def load_chain(path: str | os.PathLike[str]) -> Chain:
         exec(compile(source, path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise ChainError(_explain(error, path)) from error
-    if isinstance(chain := vars(module).get("chain"), Chain):
-        return chain
-    raise ChainError(_explain_missing(module, path, source))
+    return module
 
 
 def _read(path: str) -> bytes:

@@ -15,7 +15,7 @@ class Session(_glue.Session):
             return self._flow
         except AttributeError:
             self.check_alive()
-        self._flow = describe(self.address, self.state)
+        self._flow = describe(self.address, self.binding.host.levels[self.binding], self.state)
         return self._flow
 
     def check_alive(self) -> None:

@@ -3,11 +3,13 @@
 import copy
 import enum
 import threading
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 from middleclick._context import Context
 from middleclick._errors import ChainError, MiddleClickError
 from middleclick._flow import Flow
+from middleclick._keys import KeyPart
+from middleclick._native import lib
 from middleclick._scratchpad import Scratchpad
 
 if TYPE_CHECKING:
@@ -31,6 +33,15 @@ class Access(enum.IntEnum):
     """Also add and remove bytes."""
 
 
+class Timeouts(NamedTuple):
+    """Seconds without a packet: on a TCP connection by its phase, and on any other session."""
+
+    opening: float = 75
+    established: float = 7440  # RFC 5382, REQ-5
+    closed: float = 60
+    other: float = 300  # RFC 4787, REQ-5
+
+
 class _Running(threading.local):
     host: "Host | None" = None
 
@@ -45,8 +56,8 @@ class VNF:
     context: Context
     access: Access = Access.READ
     State: ClassVar[type[Scratchpad]] = Scratchpad
-    timeout: float = 7440.0
-    """Seconds without a packet after which a session ends."""
+    timeout: float | None = None
+    """Seconds without a packet after which a session ends. None is as in `Timeouts`."""
 
     def __init_subclass__(cls) -> None:
         cls._check(cls)
@@ -66,6 +77,33 @@ class VNF:
         other.context = context
         self._check(other)
         return other
+
+    # What the compiler asks.
+
+    def _timeouts(self) -> Timeouts:
+        if (given := self.timeout) is None:
+            return Timeouts()
+        return Timeouts(given, given, min(given, Timeouts().closed), given)
+
+    def _key(self) -> tuple[KeyPart, ...] | None:
+        """None for the connection."""
+        return None
+
+    def _state_size(self) -> int:
+        return int(lib.MC_SESSION_SLOT) + self.State._size
+
+    def _has_sessions(self) -> bool:
+        return True
+
+    def _follows_connections(self) -> bool:
+        return not self.context._per_packet
+
+    def _needs_datagrams(self) -> bool:
+        return True
+
+    def _rewrites(self) -> bool:
+        """Whether it can move a packet to another flow."""
+        return False
 
     @classmethod
     def _check(cls, vnf: Any) -> None:
@@ -90,6 +128,8 @@ class VNF:
     @classmethod
     def _check_number(cls, vnf: Any, attribute: str, most: int) -> None:
         value = getattr(vnf, attribute)
+        if value is None and attribute.endswith("timeout"):
+            return
         if not isinstance(value, int | float) or not 0 < value <= most:
             raise ChainError(
                 f"{cls.__name__}.{attribute} must be a number above 0 and up to {most},"
@@ -98,7 +138,7 @@ class VNF:
 
     @classmethod
     def _check_plain(cls, vnf: Any, method: str) -> None:
-        if _is_async(getattr(vnf, method)):
+        if is_async(getattr(vnf, method)):
             raise ChainError(f"{cls.__name__}.{method} cannot await; write def, not async def")
 
     def _check_complete(self) -> None:
@@ -111,7 +151,7 @@ class VNF:
             )
 
 
-def _is_async(function: Any) -> bool:
+def is_async(function: Any) -> bool:
     while not (code := getattr(function, "__code__", None)) or not code.co_flags & _CO_COROUTINE:
         if (function := getattr(function, "__wrapped__", None)) is None:
             return False
@@ -123,8 +163,8 @@ class StreamVNF(VNF):
 
     hold_limit: int = 1 << 20
     """The most bytes that one span can wait for."""
-    hold_timeout: float = 5.0
-    """Seconds that bytes are held back from a receiver while their sender is silent."""
+    hold_timeout: float | None = None
+    """Seconds that bytes are held back while their sender is silent. None: 5, or 1 under UDP."""
     on_hold_limit: Literal["release", "close"] = "release"
 
     async def process(self, stream: "Stream") -> None:
@@ -136,7 +176,7 @@ class StreamVNF(VNF):
     @classmethod
     def _check(cls, vnf: Any) -> None:
         super()._check(vnf)
-        if not _is_async(vnf.process):
+        if not is_async(vnf.process):
             raise ChainError(
                 f"{cls.__name__}.process must be a coroutine: write async def process(self,"
                 " stream), with no yield in it"
@@ -152,6 +192,8 @@ class StreamVNF(VNF):
 
     def _check_complete(self) -> None:
         super()._check_complete()
+        if self.context._layer is None:
+            raise ChainError(f"{self.context!r} has no streams; use TCP, UDP or IP, or a PacketVNF")
         if type(self).process is StreamVNF.process and type(self).on_close is VNF.on_close:
             raise ChainError(
                 f"{type(self).__name__} does nothing; give it async def process(self, stream)"

@@ -15,7 +15,7 @@ from middleclick._events import Event, json_lines
 from middleclick._files import Path, appending
 from middleclick._native import ffi, lib
 
-_SIOCGIFFLAGS, _SIOCGIFHWADDR = 0x8913, 0x8927
+_SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8913, 0x8921, 0x8927
 _IFF_UP, _ARPHRD_ETHER = 1, 1
 
 
@@ -37,13 +37,13 @@ def run(
     if inside == outside:
         raise UsageError(f"{inside} is both the inside and the outside; name two interfaces")
     names = inside, outside
-    indexes = [_index(name) for name in names]
+    indexes, mtus = zip(*map(_inspect, names), strict=True)
     with ExitStack() as stack:
         if events is not None and not callable(events):
             name = os.fspath(events)
             events = json_lines(stack.enter_context(appending(name)), name, flush=True)
         engine = stack.enter_context(
-            Engine(chain, live=True, offload=True, events=events, limits=limits)
+            Engine(chain, live=True, offload=True, mtu=min(mtus), events=events, limits=limits)
         )
         error = ffi.new("mc_error *")
         if not (wire := lib.mc_wire_new(engine.native, *indexes, error)):
@@ -61,7 +61,8 @@ def run(
         return engine.summary()
 
 
-def _index(name: str) -> int:
+def _inspect(name: str) -> tuple[int, int]:
+    """The index and the MTU of an interface that is fit for use."""
     import fcntl
     import socket
 
@@ -72,11 +73,12 @@ def _index(name: str) -> int:
     with socket.socket(socket.AF_UNIX) as probe:
         (flags,) = struct.unpack_from("H", fcntl.ioctl(probe, _SIOCGIFFLAGS, request), 16)
         (hardware,) = struct.unpack_from("H", fcntl.ioctl(probe, _SIOCGIFHWADDR, request), 16)
+        (mtu,) = struct.unpack_from("i", fcntl.ioctl(probe, _SIOCGIFMTU, request), 16)
     if hardware != _ARPHRD_ETHER:
         raise MiddleClickError(f"{name} is not an Ethernet interface; use a NIC, a veth or a tap")
     if not flags & _IFF_UP:
         raise MiddleClickError(f"the interface {name} is down; run: ip link set {name} up")
-    return known[name]
+    return known[name], mtu
 
 
 def _failure(error: Any, names: tuple[str, str]) -> MiddleClickError:

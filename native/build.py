@@ -1,4 +1,4 @@
-"""Describes the two extension modules in this folder. Run from the project's root."""
+"""Describes the extension modules in this folder. Run from the project's root."""
 
 import os
 import re
@@ -15,6 +15,7 @@ NATIVE = Path("native")
 
 
 def _declarations() -> str:
+    """The header without its directives, which brings in the part under MC_FOR_CFFI."""
     header = (NATIVE / "middleclick.h").read_text()
     return re.sub(r"^#(?!define \w+ \d).*$", "", header, flags=re.MULTILINE)
 
@@ -33,7 +34,8 @@ WHOLE_PROGRAM = ["-flto=auto"] if _uses_gcc() else []
 
 OPTIONS: dict[str, Any] = {
     "depends": sorted(map(str, NATIVE.rglob("*.h"))),
-    "include_dirs": [str(NATIVE)],
+    "libraries": ["dl"],
+    "include_dirs": [str(NATIVE), str(NATIVE / "include")],
     "extra_link_args": ["-O2", *WHOLE_PROGRAM],
     "extra_compile_args": [
         *("-std=c11", "-O2", *WHOLE_PROGRAM, "-fvisibility=hidden", "-Wall", "-Wextra"),
@@ -43,15 +45,22 @@ OPTIONS: dict[str, Any] = {
 }
 _SOURCES = sorted(NATIVE.glob("*/*.c"))
 
-glue = Extension(
-    "middleclick._glue", [str(path) for path in _SOURCES if path.parent.name == "python"], **OPTIONS
-)
+
+def _extension(name: str, folder: str) -> Extension:
+    return Extension(name, [str(p) for p in _SOURCES if p.parent.name == folder], **OPTIONS)
+
+
+# The second is a plain shared library, which is loaded as a user's would be.
+extensions = [
+    _extension("middleclick._glue", "python"),
+    _extension("middleclick.vnfs._library", "vnfs"),
+]
 
 builder = FFI()
 builder.cdef(_declarations())
 builder.set_source(
     "middleclick._native",
     '#include "middleclick.h"',
-    sources=[str(path) for path in _SOURCES if path.parent.name not in ("python", "tests")],
+    sources=[str(path) for path in _SOURCES if path.parent.name not in ("python", "tests", "vnfs")],
     **OPTIONS,
 )

@@ -10,9 +10,11 @@
  *   flow      the flow table and its control blocks (FCBs)
  *   engine    takes batches of frames and the time, and runs the stages
  *   stream    stacks of stream VNFs, and what each of them holds back
- *   ip, tcp   the contexts, as stages
+ *   ip, tcp   the stream contexts, as stages
+ *   vnf       packet VNFs as stages, through the public interface in `include`
  *   io        the drivers: captures, the live wire, memory
  *   python    a module of its own: the mc_host that runs Python VNFs
+ *   vnfs      a library of its own: the native VNFs
  *
  * Only io makes system calls or reads a clock. Times are nanoseconds since 1970. Arguments are
  * copied or used during the call unless a comment says otherwise. An engine belongs to one thread.
@@ -20,16 +22,18 @@
 #ifndef MIDDLECLICK_H
 #define MIDDLECLICK_H
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "include/middleclick_vnf.h"
+
+#ifdef MC_FOR_CFFI /* what Python needs of that header */
+typedef... mc_vnf_class;
+typedef... mc_call;
+typedef... mc_value;
+#endif
 
 typedef struct mc_engine mc_engine;
 typedef struct mc_flow mc_flow;
 typedef struct mc_literals mc_literals;
 typedef struct mc_reader mc_reader;
-
-enum { MC_INSIDE, MC_OUTSIDE };
 
 /* ---- Literals ---- */
 
@@ -132,6 +136,9 @@ typedef struct {
     void (*forget)(void *stream);
     /* Once per VNF and session, after its streams are forgotten. */
     void (*close)(void *binding, mc_flow *flow, void **session);
+    /* A native VNF's event. `flow` is NULL if it has no sessions. */
+    void (*emit)(void *binding, mc_flow *flow, const char *event, const mc_value *values,
+                 size_t count);
 } mc_host;
 
 typedef struct {
@@ -150,7 +157,40 @@ typedef struct {
     uint8_t version, protocol;
 } mc_flow_info;
 
+/* Of a connection. */
 void mc_flow_describe(const mc_flow *flow, mc_flow_info *info);
+
+/* ---- Session levels ----
+ *
+ * Level 0 is the connection. The key of any other is its parts back to back, an address taking 16
+ * bytes. Byte MC_KEY_ROOM is the IP version if there is an address, and the last two have a bit for
+ * each part that the packet has. */
+
+#define MC_MAX_LEVELS 8
+#define MC_KEY_PARTS 16
+#define MC_KEY_SIZE 48
+#define MC_KEY_ROOM 45
+#define MC_ANY_PORTS 255
+
+typedef enum { MC_KEY_FIELD, MC_KEY_SOURCE, MC_KEY_DESTINATION } mc_key_address;
+
+typedef struct {
+    mc_key_address address;
+    uint8_t prefix[2]; /* the bits that count of an IPv4 and of an IPv6 address */
+    mc_field field;
+    uint16_t ethertype; /* the field exists only in packets of this type and protocol; 0: any */
+    uint8_t protocol;
+} mc_key_part;
+
+typedef struct {
+    size_t scratchpad_size;
+    mc_key_part parts[MC_KEY_PARTS];
+    size_t part_count;
+} mc_level;
+
+const uint8_t *mc_flow_key(const mc_flow *flow);
+/* The bytes of an FCB before its scratchpads. */
+size_t mc_flow_header_size(void);
 
 /* ---- The engine ---- */
 
@@ -158,14 +198,24 @@ typedef struct {
     uint8_t version, prefix, address[16];
 } mc_network_prefix;
 
+typedef enum {
+    MC_REASSEMBLE_NOT,
+    MC_REASSEMBLE_COPY, /* the fragments go on at once, and VNFs that only read get a copy */
+    MC_REASSEMBLE_HELD,
+} mc_reassembly;
+
 typedef struct {
     mc_host host;
     mc_rules rules;
-    uint64_t packet_tests;  /* classifier bits that each packet earns for itself */
-    uint64_t flow_tests;    /* bits that a flow's client-to-server direction earns for both */
-    uint64_t session_tests; /* bits that, in either direction, call for a flow */
-    uint64_t guard_tests;   /* bits of VNFs that traffic must not get past unseen */
-    size_t scratchpad_size;
+    uint64_t packet_tests;    /* classifier bits that each packet earns for itself */
+    uint64_t flow_tests;      /* bits that a flow's client-to-server direction earns for both */
+    uint64_t connection_test; /* the bit that, in either direction, calls for a flow; or 0 */
+    mc_level levels[MC_MAX_LEVELS];
+    size_t level_count;
+    uint8_t reassembly[2][256]; /* an mc_reassembly for IPv4 and IPv6, by protocol */
+    uint32_t mtu;               /* a datagram that has grown past it leaves in fragments */
+    uint8_t mac[6];
+    bool wants_events; /* otherwise those of native VNFs are only counted */
     size_t max_flows;
     size_t stream_buffer; /* per TCP direction, for input and for output each */
     size_t total_buffer;
@@ -190,15 +240,63 @@ typedef struct {
     int64_t timeout; /* of an idle session */
 } mc_stream_vnf;
 
-/* The bytes of the FCB that a stream stage needs for itself. */
+/* Of an idle session: on a TCP connection by its phase, and on anything else. */
+typedef struct {
+    int64_t opening, established, closed, other;
+} mc_timeouts;
+
+typedef enum { MC_SKIP_SERVER = 1, MC_SKIP_CLIENT = 2, MC_SKIP_RELATED = 4 } mc_skip;
+
+typedef struct {
+    void *binding;
+    const mc_vnf_class *vnf_class;
+    const uint8_t *options;
+    size_t options_len;
+    int same_as; /* an earlier stage whose instance this one shares, or -1 */
+    uint32_t state_size;
+    mc_access access;
+    bool has_sessions, translates;
+    uint8_t skips; /* an mc_skip for each kind of packet that it does not want */
+    mc_timeouts timeouts;
+} mc_packet_vnf;
+
+typedef enum {
+    MC_DROPS_UNKNOWN,
+    MC_DROPS_ALL, /* every packet that it gets */
+    MC_DROPS_NEW, /* every packet with the `match` bit that has no flow yet */
+} mc_drops;
+
+/* A stage's place in the chain. It gets the packets with `all` of some bits and `any` of others. */
+typedef struct {
+    uint64_t all, any;
+    uint64_t match;     /* the bit of its rules */
+    uint64_t enclosing; /* bits that a packet keeps even if this stage changes it */
+    uint64_t sharing;   /* those of them whose branches share space in the FCB */
+    uint64_t rivals; /* a bit for this stage, and for each on a branch that shares with its own */
+    uint32_t slot;   /* its own offset in the FCB */
+    uint8_t level;
+    bool whole; /* it needs datagrams, not fragments */
+    mc_drops drops;
+} mc_place;
+
+/* The bytes of the FCB that a stage needs for itself. */
 #define MC_TCP_SLOT 32
+#define MC_UDP_SLOT 16
 #define MC_IP_SLOT 8
+#define MC_LINK_SLOT 24
 #define MC_MAX_STAGES 64
 
 /* NULL without memory. Add the stages from the inside to the outside, then run a driver. */
 mc_engine *mc_engine_new(const mc_config *config);
-bool mc_engine_add_tcp(mc_engine *e, uint32_t slot, const mc_stream_vnf *vnfs, size_t count);
-bool mc_engine_add_ip(mc_engine *e, uint32_t slot, const mc_stream_vnf *vnfs, size_t count);
+bool mc_engine_add_tcp(mc_engine *e, const mc_place *place, const mc_stream_vnf *vnfs,
+                       size_t count);
+bool mc_engine_add_udp(mc_engine *e, const mc_place *place, const mc_stream_vnf *vnfs,
+                       size_t count);
+bool mc_engine_add_ip(mc_engine *e, const mc_place *place, const mc_stream_vnf *vnfs, size_t count);
+/* Also false if the VNF refuses its options. */
+bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf *vnf);
+/* The flow whose session a call is for. */
+mc_flow *mc_call_flow(const mc_call *call);
 /* Makes the driver return soon. Safe from a callback or another thread. */
 void mc_engine_stop(mc_engine *e);
 int64_t mc_engine_now(const mc_engine *e);
@@ -222,6 +320,10 @@ typedef struct {
     bool output; /* the fault is on the writing side */
     char text[200];
 } mc_error;
+
+/* NULL on failure. */
+const mc_vnf_class *mc_vnf_load(const char *path, const char *symbol, uint32_t *state_size,
+                                mc_error *error);
 
 typedef struct mc_replay mc_replay;
 /* The descriptors stay the caller's; `out` may be -1. `resizes`: frames may outgrow the input's. */

@@ -8,6 +8,7 @@ import middleclick.contexts
 import middleclick.vnfs
 from middleclick import load_chain
 from middleclick.testing import client, converse, feed
+from support.packets import through, udp
 from support.tools import ROOT
 
 
@@ -31,7 +32,31 @@ def records(chain):
     assert outcome.events[0]["records"] == 2
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def quota(chain):
+    assert len(through(chain, [udp(sport=1 + n % 7) for n in range(7)] * 150)) == 1000
+
+
+def ttl(chain):
+    capped = udp()
+    capped.ttl = 32
+    assert through(chain, [udp()]) == [bytes(capped)]
+
+
+def gateway(chain):
+    sent = through(chain, [udp(dst="203.0.113.9"), udp(src="10.0.0.1", dst="203.0.113.9")])
+    assert sent == [bytes(udp(src="198.51.100.2", dst="203.0.113.9"))]
+
+
+def balancer(chain):
+    assert feed(chain, [b"an ATT", b"ACK"], port=80) == b"an ******"
+
+
+EXAMPLES = sorted(
+    path for path in (ROOT / "examples").iterdir() if path.suffix in (".py", ".click")
+)
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda p: p.name)
 def test_example(path):
     globals()[path.stem](load_chain(path))
 

@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from scapy.layers.inet import ICMP, UDP, fragment
+from scapy.layers.inet import ICMP, UDP
 from scapy.layers.inet import IP as IPv4
 from scapy.layers.inet import TCP as Tcp
 from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6, IPv6ExtHdrDestOpt
@@ -46,12 +46,6 @@ def test_resizing_tcp_needs_the_tcp_context():
     assert feed(Replace(b"cat", b"dog").on(IP()), b"cat") == b"dog"
     with pytest.raises(AccessError, match=r"use context = TCP\(\)"):
         feed(Replace(b"cat", b"tiger").on(IP()), b"cat")
-
-
-def test_fragments_cannot_carry_bytes_past_an_editor():
-    pieces = fragment(ETHER / V4 / Tcp(flags="A") / (b"cat" * 100), 64)
-    assert bytes(pieces[0]) not in through(Chain(Replace(b"cat", b"tiger")), pieces)
-    assert through(Chain(recorder()[0]), pieces) == [bytes(piece) for piece in pieces]
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,9 @@ def _parser() -> argparse.ArgumentParser:
         sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(command=getattr(commands, name))
         if takes_chain:
-            sub.add_argument("chain", metavar="CHAIN", help="a Python file that defines `chain`")
+            sub.add_argument(
+                "chain", metavar="CHAIN", help="a Python file with `chain`, or a .click file"
+            )
         return sub
 
     replay = command("replay", "send a capture through a chain")
@@ -62,6 +64,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("inside", metavar="INSIDE", help="the interface at the chain's start")
     run.add_argument("outside", metavar="OUTSIDE", help="the interface at the chain's end")
     _add_engine_options(run)
+
+    explain = command("explain", "show the classifier, the layout and the services of a chain")
+    explain.add_argument("--format", choices=["text", "json", "dot"], default="text")
 
     demo = command("demo", "show a VNF rewriting a connection", takes_chain=False)
     demo.add_argument("--live", action="store_true", help="use a real client, server and wire")

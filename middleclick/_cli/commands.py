@@ -9,7 +9,7 @@ from argparse import Namespace
 
 import middleclick
 from middleclick._cli.terminal import Progress, print_summary
-from middleclick._errors import UsageError
+from middleclick._errors import UsageError, printable
 from middleclick._files import refuse_overlap
 
 
@@ -76,6 +76,14 @@ def run(options: Namespace) -> None:
             stop=stop,
         )
     print_summary(summary, events_kept=options.events is not None)
+
+
+def explain(options: Namespace) -> None:
+    from middleclick._cli.render import FORMATS
+
+    with _keep_stdout_for("-"):
+        report = middleclick.explain(middleclick.load_chain(options.chain))
+    print(printable(FORMATS[options.format](report)))
 
 
 def demo(options: Namespace) -> None:

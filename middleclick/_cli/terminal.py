@@ -18,6 +18,7 @@ _NOTEWORTHY = {
     "gaps": "gaps in streams",
     "flows_closed": "flows closed by VNFs",
     "flows_lost": "flows that could not be continued, and were reset",
+    "flows_evicted": "unanswered flows given up to make room",
     "flows_refused": "packets that found the flow table full (see --max-flows)",
 }
 

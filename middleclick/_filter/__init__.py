@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from middleclick._filter import diagram
-from middleclick._filter.diagram import NO, YES, Node
-from middleclick._filter.parser import FilterError, parse
+from middleclick._filter.diagram import NO, YES, Field, Node
+from middleclick._filter.parser import FilterError, parse, parse_load
+from middleclick._filter.primitives import PROTOCOL, protocol
 from middleclick._native import ffi
 
-__all__ = ["Filter", "FilterError", "native_rules"]
+__all__ = ["EVERYTHING", "NOTHING", "Field", "Filter", "FilterError", "native_rules", "parse_field"]
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,9 @@ class Filter:
     node: Node
 
     @classmethod
-    def parse(cls, text: str) -> "Filter":
-        return cls(diagram.settle(parse(text)))
+    def parse(cls, text: str, start: int = 0) -> "Filter":
+        """The filter is the text from `start` on; an error shows all of it."""
+        return cls(diagram.settle(parse(text, start)))
 
     def __and__(self, other: "Filter") -> "Filter":
         return Filter(diagram.both(self.node, other.node))
@@ -39,6 +41,33 @@ class Filter:
     @property
     def never(self) -> bool:
         return self.node is NO
+
+    def protocols(self) -> "Filter":
+        """All packets with the Ethernet type and the IP protocol of one of these."""
+        return Filter(diagram.forget_after(self.node, PROTOCOL))
+
+    def protocols_of(self, family: str) -> list[int]:
+        """The protocol numbers among its "ip" or "ip6" packets."""
+        ranges = diagram.values(diagram.both(protocol(family), self.node), PROTOCOL)
+        return sorted({n for low, high in ranges for n in range(low, min(high, 255) + 1)})
+
+    def reads(self, kind: int) -> bool:
+        return any(node.field.kind == kind for node in diagram.nodes(self.node))
+
+    def fixed(self, field: Field, prefix: int = 32) -> int | None:
+        """The value of a field, or of its first bits, if all these packets have the same."""
+        mask = -1 << 32 - prefix
+        ends = {end & mask for ends in diagram.values(self.node, field) for end in ends}
+        return ends.pop() if len(ends) == 1 and diagram.ABSENT not in ends else None
+
+
+EVERYTHING, NOTHING = Filter(YES), Filter(NO)
+
+
+def parse_field(text: str) -> tuple[Filter, Field]:
+    """Reads `header[offset:size] & mask`. The filter is for the packets that have that header."""
+    present, field = parse_load(text)
+    return Filter(diagram.settle(present)), field
 
 
 def native_rules(groups: Sequence[Sequence[tuple[Filter, int]]]) -> tuple[dict[str, Any], object]:

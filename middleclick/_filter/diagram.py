@@ -120,3 +120,38 @@ def settle(test: Node, done: dict[Node, Node] | None = None) -> Node:
         children = [settle(child, done) for child in test.children]
         done[test] = make(test.field, zip(test.lasts, children, strict=True))
     return done[test]
+
+
+def nodes(test: Node) -> list[Node]:
+    """All of its nodes that test a field."""
+    found = {test: None}
+    for node in (queue := [test]):
+        fresh = [child for child in node.children if child not in found]
+        found.update(dict.fromkeys(fresh))
+        queue += dict.fromkeys(fresh)
+    return [node for node in found if node.field is not _LEAF]
+
+
+def forget_after(test: Node, field: Field) -> Node:
+    """Says yes wherever the fields after `field` could make it so."""
+    if test.field > field:
+        return NO if test is NO else YES
+    children = [forget_after(child, field) for child in test.children]
+    return make(test.field, zip(test.lasts, children, strict=True))
+
+
+def values(test: Node, field: Field) -> set[tuple[int, int]]:
+    """The ranges of a field with which the answer can be yes."""
+    ranges: set[tuple[int, int]] = set()
+    seen = {test, NO}
+    for node in (queue := [test] if test is not NO else []):
+        if node.field > field:
+            ranges.add((0, ABSENT))
+        elif node.field == field:
+            lows = (0, *(last + 1 for last in node.lasts))
+            ways = zip(lows, node.lasts, node.children, strict=False)
+            ranges.update((low, last) for low, last, child in ways if child is not NO)
+        else:
+            queue += [child for child in dict.fromkeys(node.children) if child not in seen]
+            seen.update(node.children)
+    return ranges

@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from middleclick._errors import ChainError
 from middleclick._filter import primitives
@@ -29,6 +29,7 @@ _ARITHMETIC: tuple[dict[str, Callable[[int, int], int]], ...] = (
 _OPERATORS = {*_MIRRORED, *(name for level in _ARITHMETIC for name in level)}
 _NESTING_LIMIT = 40
 _MOST = 0xFFFFFFFF
+T = TypeVar("T")
 
 
 class FilterError(ChainError):
@@ -52,22 +53,30 @@ class _Load(NamedTuple):
     field: Field
 
 
-def parse(text: str) -> Node:
-    parser = _Parser(text)
+def _read(text: str, start: int, rule: Callable[["_Parser"], T]) -> T:
+    parser = _Parser(text, start)
     try:
-        return parser.whole()
+        return rule(parser)
     except ValueError as error:
         raise FilterError(text, parser.columns[parser.blame], str(error)) from None
     except RecursionError:
         raise FilterError(text, 0, "it tests too many different fields") from None
 
 
+def parse(text: str, start: int) -> Node:
+    return _read(text, start, _Parser.whole)
+
+
+def parse_load(text: str) -> _Load:
+    return _read(text, 0, _Parser.lone_load)
+
+
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, start: int) -> None:
         self.tokens: list[str] = []
         self.columns: list[int] = []
         lowered = "".join(c.lower() if c.isascii() else c for c in text)
-        at, pattern = 0, _TOKEN
+        at, pattern = start, _TOKEN
         while match := pattern.search(lowered, at):
             self.tokens.append(_SYNONYMS.get(match[0], match[0]))
             self.columns.append(match.start())
@@ -101,6 +110,11 @@ class _Parser:
         if self.peek():
             raise ValueError("unmatched ')'" if self.take() == ")" else "expected 'and' or 'or'")
         return test
+
+    def lone_load(self) -> _Load:
+        if isinstance(load := self.arithmetic(), int) or (self.peek() and self.take()):
+            raise ValueError("expected a header field and at most a mask, as in ip[1] & 0xfc")
+        return load
 
     def nest(self) -> None:
         self.nesting += 1

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from middleclick._chain import Chain
-from middleclick._errors import MiddleClickError
+from middleclick._chain import Chain, vnfs_in
 from middleclick._events import Event
 from middleclick._literals import BytesLike, as_bytes
 from middleclick._plan import compile_chain
@@ -74,7 +73,7 @@ def converse(chain: Chain | VNF, *turns: Turn, port: int | None = None) -> Outco
     An exception in a VNF is raised here.
     """
     chain = Chain(chain)
-    ends = endpoints_for(compile_chain(chain), port)
+    ends = endpoints_for(compile_chain(chain, live=False), port)
     sent: list[Sent] = []
     with Box(chain, live=False) as box:
         for time, frame in record(turns, ends):
@@ -82,8 +81,6 @@ def converse(chain: Chain | VNF, *turns: Turn, port: int | None = None) -> Outco
         sent += box.finish()
         if error := box.engine.first_fault:
             raise error
-        if chain._items and not box.engine.counters()["python_calls"]:
-            raise MiddleClickError(f"no VNF's filter matches a connection to port {ends[1].port}")
     segments = [(side, read(frame)) for side, _, frame in sent]
     to_server, to_client = (b"".join(s.payload for by, s in segments if by == n) for n in (0, 1))
     return Outcome(to_server, to_client, box.events, any(s.flags & RST for _, s in segments))
@@ -101,7 +98,7 @@ def feed(
     The client sends them, unless `from_client` is False or every VNF wants only the server's side.
     """
     if from_client is None:
-        from_client = any(vnf.context.side != "server" for vnf in Chain(chain)._items)
+        from_client = any(vnf.context.side != "server" for vnf in vnfs_in(Chain(chain)._items))
     pieces = [chunks] if isinstance(chunks, BytesLike | str) else chunks
     outcome = converse(chain, (client if from_client else server)(*pieces), port=port)
     return outcome.to_server if from_client else outcome.to_client

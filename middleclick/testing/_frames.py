@@ -29,7 +29,7 @@ class Segment:
     options: bytes = b""
 
 
-def _checksum(data: bytes) -> bytes:
+def checksum(data: bytes) -> bytes:
     total = int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF
     return (0xFFFF - (total or 0xFFFF)).to_bytes(2)
 
@@ -38,12 +38,12 @@ def build(source: Endpoint, target: Endpoint, s: Segment) -> bytes:
     fields = s.seq % 2**32, s.ack % 2**32, (20 + len(s.options)) << 2, s.flags, s.window
     tcp = struct.pack("!HHIIBBH4x", source.port, target.port, *fields) + s.options + s.payload
     addresses = source.address + target.address
-    tcp = tcp[:16] + _checksum(addresses + struct.pack("!HH", 6, len(tcp)) + tcp) + tcp[18:]
+    tcp = tcp[:16] + checksum(addresses + struct.pack("!HH", 6, len(tcp)) + tcp) + tcp[18:]
     if len(source.address) == 16:
         header = b"\x86\xdd" + struct.pack("!IHBB", 6 << 28, len(tcp), 6, 64)
     else:
         fixed = struct.pack("!BBHHHBB", 0x45, 0, 20 + len(tcp), 0, 0x4000, 64, 6)
-        header = b"\x08\x00" + fixed + _checksum(fixed + addresses)
+        header = b"\x08\x00" + fixed + checksum(fixed + addresses)
     return target.mac + source.mac + header + addresses + tcp
 
 

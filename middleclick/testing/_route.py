@@ -2,6 +2,7 @@
 
 import ipaddress
 
+from middleclick._errors import MiddleClickError
 from middleclick._filter import Filter
 from middleclick._filter.diagram import ABSENT, NO, YES, Field, Node
 from middleclick._filter.primitives import ETHERTYPE, ETHERTYPES
@@ -43,7 +44,11 @@ def _holds(node: Node, values: dict[Field, int]) -> bool:
 
 def endpoints_for(plan: Plan, port: int | None) -> tuple[Endpoint, Endpoint]:
     wanted = Filter.parse("tcp" if port is None else f"tcp dst port {port}")
-    for test in [test for test, _ in plan.tests] + [Filter.parse("src port 49152")]:
+    tests = [place.traffic for place in plan.placements]
+    if tests and all((wanted & test).never for test in tests):
+        to = "" if port is None else f" to port {port}"
+        raise MiddleClickError(f"no VNF's filter matches a TCP connection{to}")
+    for test in [*tests, Filter.parse("src port 49152")]:
         if not (wanted & test).never:
             wanted &= test
     family = "ip6" if (wanted & Filter.parse("ip")).never else "ip"

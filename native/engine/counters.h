@@ -9,6 +9,8 @@
     X(bytes_out)                                                                                   \
     X(flows)                                                                                       \
     X(flows_open)                                                                                  \
+    X(classifications)                                                                             \
+    X(events)                                                                                      \
     X(lookups)                                                                                     \
     X(tcp_connections)                                                                             \
     X(python_calls)                                                                                \
@@ -20,9 +22,11 @@
     X(bad_checksums)                                                                               \
     X(gaps)                                                                                        \
     X(flows_refused)                                                                               \
+    X(flows_evicted)                                                                               \
     X(flows_closed)                                                                                \
     X(flows_lost)                                                                                  \
     X(retransmissions)                                                                             \
+    X(dropped_by_vnf)                                                                              \
     X(dropped_closed)                                                                              \
     X(dropped_fragments)                                                                           \
     X(dropped_signed)                                                                              \

@@ -2,10 +2,15 @@
 
 #include <stdlib.h>
 
+#include "engine/admit.h"
+#include "engine/fragments.h"
 #include "engine/sessions.h"
+#include "wire/checksum.h"
 
 /* Frames that stages made are handed to the sink once they take this much. */
 #define FLUSH_AT ((size_t)512 << 10)
+/* VNFs can answer each other for ever. One frame or timer may cause this many to go round. */
+#define MOST_SENT 1000000
 
 mc_engine *mc_engine_new(const mc_config *config) {
     mc_engine *e = calloc(1, sizeof *e);
@@ -13,14 +18,15 @@ mc_engine *mc_engine_new(const mc_config *config) {
         return NULL;
     e->config = *config;
     e->queue_end = &e->queue;
-    if (!(e->classifier = mc_classifier_new(&config->rules)) ||
-        !mc_table_init(&e->table, config->max_flows, config->scratchpad_size) ||
-        !mc_bytes_append(&e->inside, config->inside,
-                         config->inside_count * sizeof *config->inside)) {
-        mc_engine_free(e);
-        return NULL;
-    }
-    return e;
+    bool made =
+        (e->classifier = mc_classifier_new(&config->rules)) && mc_fragments_init(e) &&
+        mc_bytes_append(&e->inside, config->inside, config->inside_count * sizeof *config->inside);
+    for (size_t i = 0; made && i < config->level_count; i++)
+        made = mc_table_init(&e->tables[i], config->max_flows, config->levels[i].scratchpad_size);
+    if (made)
+        return e;
+    mc_engine_free(e);
+    return NULL;
 }
 
 bool mc_engine_add(mc_engine *e, mc_stage *stage) {
@@ -31,6 +37,9 @@ bool mc_engine_add(mc_engine *e, mc_stage *stage) {
     }
     stage->index = e->stage_count;
     e->stages[e->stage_count++] = stage;
+    e->translators += stage->ops->translator != NULL;
+    if (stage->place.drops)
+        e->drop_tests |= stage->place.drops == MC_DROPS_ALL ? stage->place.any : stage->place.match;
     return true;
 }
 
@@ -38,23 +47,66 @@ static int step(const mc_packet *p) { return p->frame.from == MC_INSIDE ? 1 : -1
 
 static bool in_chain(const mc_engine *e, int stage) { return stage >= 0 && stage < e->stage_count; }
 
-static void run(mc_engine *e, mc_packet *p) {
-    for (; in_chain(e, p->stage); p->stage += step(p)) {
-        mc_stage *stage = e->stages[p->stage];
-        if (p->tests & stage->tests && !stage->ops->process(stage, p))
-            return;
-    }
+void mc_engine_output(mc_engine *e, const mc_packet *p) {
     e->count.frames_out++;
     e->count.bytes_out += p->frame.len;
     e->sink->send(e->sink, p);
 }
 
+/* A recording was made on one side of a translation, so its replies carry that side's addresses.
+ * This gives such a reply the addresses that it would have on the other side. */
+static bool take_far_view(mc_engine *e, mc_packet *p) {
+    bool taken = false;
+    for (int i = 0; i < e->stage_count && p->flow; i++) {
+        mc_stage *stage = e->stages[p->frame.from == MC_OUTSIDE ? i : e->stage_count - 1 - i];
+        taken |= stage->ops->translator && stage->ops->translator->far_view(stage, p);
+    }
+    return taken;
+}
+
+static void leave(mc_engine *e, mc_packet *p) {
+    if (p->far_view)
+        take_far_view(e, p);
+    if (p->mtu)
+        mc_fragments_send(e, p);
+    else
+        mc_engine_output(e, p);
+}
+
+static void run(mc_engine *e, mc_packet *p) {
+    for (; in_chain(e, p->stage); p->stage += step(p)) {
+        mc_stage *stage = e->stages[p->stage];
+        if (mc_stage_wants(stage, p->tests) && !stage->ops->process(stage, p))
+            return;
+    }
+    leave(e, p);
+}
+
+/* A fragment that goes on at once meets the stages that take fragments. The copy that is put
+ * together later meets the others, unless it is dropped first. */
+static void run_unheld(mc_engine *e, mc_packet *p) {
+    for (; in_chain(e, p->stage); p->stage += step(p)) {
+        mc_stage *stage = e->stages[p->stage];
+        if (!mc_stage_wants(stage, p->tests))
+            continue;
+        if (p->ghost && stage->place.drops == MC_DROPS_ALL)
+            return;
+        if (stage->place.whole == p->ghost && !stage->ops->process(stage, p))
+            return;
+    }
+    if (!p->ghost)
+        leave(e, p);
+}
+
 void mc_engine_drain(mc_engine *e) {
-    while (e->queue) {
+    for (size_t sent = 0; e->queue; sent++) {
         mc_packet *p = e->queue;
         if (!(e->queue = p->next))
             e->queue_end = &e->queue;
-        run(e, p);
+        if (sent < MOST_SENT || !in_chain(e, p->stage))
+            run(e, p);
+        else
+            e->count.dropped_queue_full++;
     }
 }
 
@@ -64,25 +116,55 @@ mc_packet *mc_engine_make(mc_engine *e, const mc_packet *model, size_t len) {
         e->count.dropped_no_memory++;
         return NULL;
     }
-    *p = *model;
+    memcpy(p, model, MC_PACKET_COPIED);
     p->frame = (mc_frame){.data = (uint8_t *)(p + 1),
                           .len = (uint32_t)len,
                           .time = model->frame.time,
                           .interface = model->frame.interface,
                           .link = model->frame.link,
                           .from = model->frame.from};
+    p->wire_frames = 1;
+    p->wire_bytes = (uint32_t)len;
+    p->known &= 1; /* the model's other sessions may have ended */
+    p->origin = NULL;
+    p->next = NULL;
     return p;
+}
+
+bool mc_engine_set_payload(mc_engine *e, mc_packet *p, const void *bytes, size_t len) {
+    if (p->at.payload - p->at.network + len > MC_LONGEST_DATAGRAM) {
+        e->count.dropped_too_long++;
+        return false;
+    }
+    bool damaged = mc_packet_check(p) == MC_CHECK_BAD;
+    if (len != mc_payload_len(p)) {
+        uint8_t *data = mc_arena_take(&e->frames, p->at.payload + len);
+        if (!data) {
+            e->count.dropped_no_memory++;
+            return false;
+        }
+        if (!p->mtu)
+            p->mtu = (uint16_t)MC_MIN(MC_MAX(e->config.mtu, p->at.end - p->at.network), 0xffff);
+        p->frame.data = memcpy(data, p->frame.data, p->at.payload);
+        p->frame.len = p->at.end = p->at.payload + (uint32_t)len;
+        p->frame.missing = p->at.cut;
+        p->frame.record = NULL;
+    }
+    if (len)
+        memmove(mc_payload(p), bytes, len);
+    mc_packet_seal(p, e->config.offload && !damaged);
+    if (damaged)
+        mc_packet_spoil(p); /* a right checksum would vouch for damaged bytes */
+    return true;
 }
 
 void mc_stage_send(mc_stage *stage, mc_packet *p) {
     mc_engine *e = stage->engine;
-    if (e->discarding)
+    if (e->muted)
         return;
     p->stage = stage->index + step(p);
-    /* The stages after this one test the packet as it is now. */
-    if (in_chain(e, p->stage) && e->config.packet_tests)
-        p->tests = (p->tests & ~e->config.packet_tests) |
-                   (mc_classify(e->classifier, p) & e->config.packet_tests);
+    if (in_chain(e, p->stage))
+        mc_stage_retest(stage, p);
     p->next = NULL;
     *e->queue_end = p;
     e->queue_end = &p->next;
@@ -95,18 +177,15 @@ static void flush(mc_engine *e) {
 }
 
 static void settle(mc_engine *e) {
-    mc_engine_drain(e);
+    if (e->queue)
+        mc_engine_drain(e);
     if (e->frames.used >= FLUSH_AT)
         flush(e);
 }
 
 int64_t mc_engine_deadline(const mc_engine *e) {
-    return MC_MIN(mc_timers_next(&e->alarms), mc_timers_next(&e->expiry));
-}
-
-static mc_flow *next_to_expire(mc_engine *e) {
-    mc_timer *timer = mc_timers_pop(&e->expiry);
-    return timer ? MC_OWNER(timer, mc_flow, timer) : NULL;
+    return MC_MIN(MC_MIN(mc_timers_next(&e->alarms), mc_timers_next(&e->datagram_expiry)),
+                  MC_MIN(mc_timers_next(&e->expiry[0]), mc_timers_next(&e->expiry[1])));
 }
 
 /* The clock never runs backwards, whatever a capture says. */
@@ -116,41 +195,106 @@ static void pass_time(mc_engine *e, int64_t now) {
         if (mc_timers_next(&e->alarms) == due) {
             mc_alarm *alarm = MC_OWNER(mc_timers_pop(&e->alarms), mc_alarm, timer);
             alarm->ring(alarm);
+        } else if (mc_timers_next(&e->datagram_expiry) == due) {
+            mc_fragments_drop_oldest(e);
         } else {
-            mc_flow_expire(e, next_to_expire(e), false);
+            mc_flow_expire(e, mc_flow_next(e), false);
         }
         settle(e);
     }
     e->now = MC_MAX(e->now, now);
 }
 
-static void count_in(mc_counters *count, const mc_packet *p) {
+static void enter(mc_engine *e, mc_lookup *l, mc_packet *p, bool unheld) {
+    if (!mc_admit(e, l, p))
+        return;
+    mc_flow *flow = p->flow;
+    p->far_view = e->translators && !e->config.live && take_far_view(e, p);
+    p->stage = p->frame.from == MC_INSIDE ? 0 : e->stage_count - 1;
+    if (unheld)
+        run_unheld(e, p);
+    else
+        run(e, p);
+    if (e->refused && (mc_engine_drain(e), flow) && !flow->used)
+        mc_flow_expire(e, flow, true);
+    e->refused = false;
+}
+
+static void enter_made(mc_engine *e, mc_packet *p) {
+    mc_lookup l;
+    mc_admit_prepare(e, &l, p);
+    enter(e, &l, p, p->ghost);
+    mc_engine_drain(e);
+}
+
+static void enter_fragment(mc_engine *e, mc_lookup *l, mc_packet *p) {
+    mc_reassembly need = mc_fragments_wanted(e, p);
+    mc_packet *whole = need ? mc_fragments_add(e, p, need == MC_REASSEMBLE_HELD) : NULL;
+    if (need != MC_REASSEMBLE_HELD)
+        enter(e, l, p, true);
+    mc_engine_drain(e);
+    if (whole)
+        enter_made(e, whole);
+}
+
+/* The kernel can hand over a train of UDP datagrams as one frame. */
+static void enter_train(mc_engine *e, const mc_packet *train) {
+    for (uint32_t at = 0, len; at < mc_payload_len(train); at += len) {
+        len = MC_MIN(train->frame.segment_size, mc_payload_len(train) - at);
+        mc_packet *p = mc_engine_make(e, train, train->at.payload + len);
+        if (!p)
+            return;
+        memcpy(p->frame.data, train->frame.data, train->at.payload);
+        memcpy(mc_payload(p), mc_payload(train) + at, len);
+        p->at.end = p->frame.len;
+        mc_packet_seal(p, e->config.offload);
+        enter_made(e, p);
+    }
+}
+
+static void receive(mc_counters *count, mc_packet *p) {
+    mc_packet_parse(p);
+    p->wire_frames = 1;
+    p->wire_bytes = p->frame.len + p->frame.missing;
+    p->changed = p->ghost = false;
+    p->mtu = 0;
+    p->origin = NULL;
     count->frames_in++;
     count->bytes_in += p->frame.len;
-    if (p->at.parsed != MC_PARSED_WHOLE || p->at.overlong) {
+    if (!mc_is_whole(p) || p->at.overlong) {
         count->malformed += p->at.parsed == MC_PARSED_MALFORMED || p->at.overlong;
         count->headers_cut += p->at.parsed == MC_PARSED_CUT;
         count->unknown_link += p->at.parsed == MC_PARSED_NO_LINK;
     }
 }
 
+static void prefetch_flow(const mc_table *table, uint32_t hash) {
+    const char *flow = (const char *)*mc_table_bucket(table, hash);
+    for (size_t at = 0; flow && at < MC_MIN(table->pool.size + 48, 640); at += 64)
+        __builtin_prefetch(flow + at, 1);
+}
+
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     mc_lookup lookups[MC_BATCH];
     for (size_t i = 0; i < count; i++) {
-        mc_packet_parse(&packets[i]);
-        count_in(&e->count, &packets[i]);
-        mc_lookup_prepare(e, &lookups[i], &packets[i]);
+        receive(&e->count, &packets[i]);
+        mc_admit_prepare(e, &lookups[i], &packets[i]);
     }
-    for (size_t i = 0; i < count; i++)
-        if (lookups[i].wanted)
-            __builtin_prefetch(*mc_table_bucket(&e->table, lookups[i].hash));
-    for (size_t i = 0; i < count; i++) {
-        mc_packet *p = &packets[i];
-        pass_time(e, p->frame.time);
-        if (!mc_lookup_finish(e, &lookups[i], p))
+    enum { AHEAD = 6 };
+    for (size_t i = 0; i < count + AHEAD; i++) {
+        if (i < count && lookups[i].wanted)
+            prefetch_flow(&e->tables[0], lookups[i].hash);
+        if (i < AHEAD)
             continue;
-        p->stage = p->frame.from == MC_INSIDE ? 0 : e->stage_count - 1;
-        run(e, p);
+        mc_packet *p = &packets[i - AHEAD];
+        pass_time(e, p->frame.time);
+        if (p->at.parsed == MC_PARSED_FRAGMENT)
+            enter_fragment(e, &lookups[i - AHEAD], p);
+        else if (p->frame.segment_size && p->at.protocol == MC_UDP && mc_is_whole(p) &&
+                 e->stage_count)
+            enter_train(e, p);
+        else
+            enter(e, &lookups[i - AHEAD], p, false);
         settle(e);
     }
     flush(e);
@@ -162,7 +306,9 @@ void mc_engine_advance(mc_engine *e, int64_t now) {
 }
 
 void mc_engine_finish(mc_engine *e) {
-    for (mc_flow *flow; (flow = next_to_expire(e));) {
+    while (mc_fragments_drop_oldest(e))
+        continue;
+    for (mc_flow *flow; (flow = mc_flow_next(e));) {
         mc_flow_expire(e, flow, true);
         settle(e);
     }
@@ -174,14 +320,18 @@ void mc_engine_stop(mc_engine *e) { atomic_store(&e->stopping, true); }
 int64_t mc_engine_now(const mc_engine *e) { return e->now; }
 
 void mc_engine_free(mc_engine *e) {
-    e->discarding = true;
+    e->discarding = e->muted = true;
     e->sink = NULL;
     mc_engine_finish(e);
-    for (int i = 0; i < e->stage_count; i++)
+    for (int i = e->stage_count; i-- > 0;)
         e->stages[i]->ops->destroy(e->stages[i]);
     mc_classifier_free(e->classifier);
-    mc_table_free(&e->table);
-    mc_timers_free(&e->expiry);
+    for (int i = 0; i < MC_MAX_LEVELS; i++)
+        mc_table_free(&e->tables[i]);
+    mc_table_free(&e->datagrams);
+    mc_timers_free(&e->datagram_expiry);
+    mc_timers_free(&e->expiry[0]);
+    mc_timers_free(&e->expiry[1]);
     mc_timers_free(&e->alarms);
     mc_arena_free(&e->frames);
     mc_bytes_free(&e->inside);

@@ -14,6 +14,9 @@
 #include "flow/table.h"
 
 #define MC_BATCH 64
+#define MC_BUFFER_UNDER_PRESSURE ((size_t)32 << 10)
+/* The part of a packet that a copy of it needs. */
+#define MC_PACKET_COPIED offsetof(mc_packet, sessions)
 #define MC_OWNER(pointer, type, member) ((type *)((char *)(pointer) - offsetof(type, member)))
 
 /* ---- For drivers ---- */
@@ -35,6 +38,14 @@ void mc_engine_finish(mc_engine *e);
 
 typedef struct mc_stage mc_stage;
 
+/* What a stage that changes addresses has to tell. */
+typedef struct {
+    /* The same connection on the stage's other side, or NULL. */
+    mc_flow *(*twin)(const mc_stage *stage, const mc_flow *flow);
+    /* Turns a recorded reply into what the far side would have sent. False if it is none. */
+    bool (*far_view)(mc_stage *stage, mc_packet *p);
+} mc_translator;
+
 typedef struct {
     /* True if the packet goes on. A stage that keeps or replaces it returns false. */
     bool (*process)(mc_stage *stage, mc_packet *p);
@@ -43,13 +54,15 @@ typedef struct {
     /* Ends a session, exactly once, and leaves the stage's part of the FCB zeroed. It may send. */
     void (*release)(mc_stage *stage, mc_flow *flow);
     void (*destroy)(mc_stage *stage);
+    const mc_translator *translator; /* or NULL */
 } mc_stage_ops;
 
 struct mc_stage {
     const mc_stage_ops *ops;
     mc_engine *engine;
     int index;
-    uint64_t tests; /* it gets the packets that have any of these bits */
+    bool per_connection; /* its session ends when a new connection takes the same ports */
+    mc_place place;
 };
 
 typedef struct mc_alarm {
@@ -63,17 +76,24 @@ struct mc_engine {
     int64_t now;
     mc_sink *sink;
     mc_classifier *classifier;
-    mc_table table;
-    mc_timers expiry; /* of flows */
+    mc_table tables[MC_MAX_LEVELS];
+    mc_timers expiry[2]; /* of flows, by whether they are young */
+    mc_table datagrams;  /* being reassembled */
+    mc_timers datagram_expiry;
+    size_t datagram_memory;
     mc_timers alarms; /* of stages, which reserve room here for theirs */
     size_t alarm_count;
     mc_stage *stages[MC_MAX_STAGES];
     int stage_count;
+    size_t translators;
+    uint64_t drop_tests; /* without any of these bits, no packet can be dropped early */
+    bool refused;        /* a stage has refused the packet at hand a session */
     mc_packet *queue, **queue_end;
     mc_arena frames;
     mc_bytes inside; /* mc_network_prefix */
     atomic_bool stopping;
-    bool discarding; /* being freed: nothing is sent */
+    bool discarding; /* being freed */
+    bool muted;      /* what stages send goes nowhere */
 };
 
 /* The engine owns the stage afterwards, also if this fails. */
@@ -81,10 +101,40 @@ bool mc_engine_add(mc_engine *e, mc_stage *stage);
 /* A packet like `model` with `len` bytes of frame to fill in, valid until the sink is flushed.
  * NULL, and counted, without memory. */
 mc_packet *mc_engine_make(mc_engine *e, const mc_packet *model, size_t len);
+/* Gives a whole packet another payload, and seals it. False, and counted, if that cannot be. */
+bool mc_engine_set_payload(mc_engine *e, mc_packet *p, const void *bytes, size_t len);
+/* Runs what stages have sent. Not from within a stage. */
+void mc_engine_drain(mc_engine *e);
+/* Hands a frame to the sink. */
+void mc_engine_output(mc_engine *e, const mc_packet *p);
+/* The stages after this one test the packet as it is now. */
+void mc_stage_retest(mc_stage *stage, mc_packet *p);
+/* The same for a packet that is new, or may now belong to another flow. */
+void mc_stage_readmit(mc_stage *stage, mc_packet *p);
 /* Sends a packet on from this stage, away from `frame.from`. */
 void mc_stage_send(mc_stage *stage, mc_packet *p);
 /* Says that the stage has a session on the flow, or that the session's timeout has shrunk. */
 void mc_stage_keep(mc_stage *stage, mc_flow *flow);
+
+/* Ends the stage's session on another flow than the one being released, without a call. */
+void mc_stage_forget(mc_stage *stage, mc_flow *flow);
+mc_flow *mc_stage_find(mc_stage *stage, mc_packet *p);
+
+/* The packet's flow at the stage's level, made if need be. NULL, and counted, at the limit. */
+static inline mc_flow *mc_stage_flow(mc_stage *stage, mc_packet *p) {
+    return !stage->place.level && p->flow ? p->flow : mc_stage_find(stage, p);
+}
+
+static inline bool mc_stage_wants(const mc_stage *stage, uint64_t tests) {
+    return tests & stage->place.any && !(stage->place.all & ~tests);
+}
+
+/* The most input, and the most output, that one direction of a flow may keep. */
+static inline size_t mc_engine_buffer_limit(const mc_engine *e) {
+    return e->count.bytes_buffered < e->config.total_buffer
+               ? e->config.stream_buffer
+               : MC_MIN(e->config.stream_buffer, MC_BUFFER_UNDER_PRESSURE);
+}
 
 static inline bool mc_stage_is_open(const mc_stage *stage, const mc_flow *flow) {
     return flow->open >> stage->index & 1;

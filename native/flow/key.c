@@ -1,38 +1,87 @@
 #include "flow/key.h"
 
-#include <string.h>
+#include "classify/field.h"
 
-static bool is_echo(const mc_packet *p) {
-    uint8_t type = mc_transport(p)[0];
-    return p->at.version == 4 ? type == 0 || type == 8 : type == 128 || type == 129;
-}
-
-uint8_t mc_key_read(mc_key *key, const mc_packet *p) {
-    *key = (mc_key){.vlan = {p->at.vlan[0], p->at.vlan[1]},
-                    .version = p->at.version,
-                    .protocol = p->at.protocol};
-    uint16_t source = 0, destination = 0;
-    if (mc_has_ports(p)) {
-        source = mc_get16(mc_transport(p));
-        destination = mc_get16(mc_transport(p) + 2);
-    } else if (mc_is_icmp(p) && is_echo(p)) {
-        source = destination = mc_get16(mc_transport(p) + 4);
-    }
-    uint8_t end;
-    if (p->at.version == 4) {
-        uint32_t from = mc_get32(mc_source(p)), to = mc_get32(mc_destination(p));
-        end = from == to ? source > destination : from > to;
-        memcpy(key->address[end], mc_source(p), 4);
-        memcpy(key->address[!end], mc_destination(p), 4);
-    } else {
-        int order = memcmp(mc_source(p), mc_destination(p), 16);
-        end = order ? order > 0 : source > destination;
-        memcpy(key->address[end], mc_source(p), 16);
-        memcpy(key->address[!end], mc_destination(p), 16);
-    }
+static inline uint8_t order(mc_key *key, const mc_packet *p, const uint8_t *from, const uint8_t *to,
+                            size_t len, uint16_t source, uint16_t destination) {
+    *key = (mc_key){.words = {0}};
+    key->vlan[0] = p->at.vlan[0];
+    key->vlan[1] = p->at.vlan[1];
+    key->version = p->at.version;
+    key->protocol = p->at.protocol;
+    int sign = len == 4 ? (mc_get32(from) > mc_get32(to)) - (mc_get32(from) < mc_get32(to))
+                        : memcmp(from, to, len);
+    uint8_t end = sign ? sign > 0 : source > destination;
+    memcpy(key->address[end], from, len);
+    memcpy(key->address[!end], to, len);
     key->port[end] = source;
     key->port[!end] = destination;
     return end;
+}
+
+uint8_t mc_key_read(mc_key *key, const mc_packet *p) {
+    if (!p->at.version) {
+        bool ethernet = p->frame.link == MC_LINK_ETHERNET && p->frame.len >= 12;
+        const uint8_t *macs = ethernet ? p->frame.data : (const uint8_t[12]){0};
+        return order(key, p, macs + 6, macs, 6, p->at.ethertype, p->at.ethertype);
+    }
+    uint16_t source = 0, destination = 0;
+    if (!p->at.later_fragment && p->at.transport + 8 <= p->at.end) {
+        if (mc_has_ports(p)) {
+            source = mc_get16(mc_transport(p));
+            destination = mc_get16(mc_transport(p) + 2);
+        } else if (mc_is_echo(p)) {
+            source = destination = mc_get16(mc_transport(p) + 4);
+        }
+    }
+    return p->at.version == 4
+               ? order(key, p, mc_source(p), mc_destination(p), 4, source, destination)
+               : order(key, p, mc_source(p), mc_destination(p), 16, source, destination);
+}
+
+uint8_t mc_key_between(mc_key *key, const mc_packet *p, const mc_endpoint ends[2]) {
+    return order(key, p, ends[0].address, ends[1].address, mc_address_len(p), ends[0].port,
+                 ends[1].port);
+}
+
+static bool has(const mc_key_part *part, const mc_packet *p) {
+    if (part->ethertype && part->ethertype != p->at.ethertype)
+        return false;
+    return !part->protocol ||
+           (p->at.version && !p->at.later_fragment &&
+            (part->protocol == MC_ANY_PORTS ? mc_has_ports(p) : part->protocol == p->at.protocol));
+}
+
+static bool put_address(uint8_t *to, const mc_key_part *part, const mc_packet *p) {
+    if (!p->at.version)
+        return false;
+    const uint8_t *address = part->address == MC_KEY_SOURCE ? mc_source(p) : mc_destination(p);
+    unsigned bits = part->prefix[p->at.version == 6];
+    memcpy(to, address, bits / 8);
+    if (bits % 8)
+        to[bits / 8] = address[bits / 8] & (uint8_t)(0xff00 >> bits % 8);
+    return true;
+}
+
+static bool put_field(uint8_t *to, const mc_key_part *part, const mc_packet *p) {
+    uint64_t value = has(part, p) ? mc_field_read(&part->field, p) : MC_FIELD_ABSENT;
+    for (uint32_t i = part->field.size; i-- > 0;)
+        *to++ = (uint8_t)(value >> 8 * i);
+    return value != MC_FIELD_ABSENT;
+}
+
+void mc_key_compose(mc_key *key, const mc_level *level, const mc_packet *p) {
+    *key = (mc_key){.words = {0}};
+    uint8_t *to = key->bytes;
+    unsigned present = 0;
+    for (size_t i = 0; i < level->part_count; i++) {
+        const mc_key_part *part = &level->parts[i];
+        present |= (unsigned)(part->address ? put_address : put_field)(to, part, p) << i;
+        to += part->address ? 16 : part->field.size;
+        if (part->address)
+            key->bytes[MC_KEY_ROOM] = p->at.version;
+    }
+    mc_put16(key->bytes + MC_KEY_SIZE - 2, present);
 }
 
 static uint64_t mix(uint64_t a, uint64_t b) {
@@ -42,10 +91,8 @@ static uint64_t mix(uint64_t a, uint64_t b) {
 
 /* Each word meets a secret before it is multiplied, so no chosen word can cancel another. */
 uint32_t mc_key_hash(const mc_key *key, const uint64_t seed[8]) {
-    uint64_t words[6], sum = 0;
-    _Static_assert(sizeof words == sizeof *key, "the hash covers the whole key");
-    memcpy(words, key, sizeof words);
-    for (int i = 0; i < 6; i += 2)
-        sum += mix(words[i] ^ seed[i], words[i + 1] ^ seed[i + 1]);
+    uint64_t sum = 0;
+    for (size_t i = 0; i < MC_KEY_SIZE / 8; i += 2)
+        sum += mix(key->words[i] ^ seed[i], key->words[i + 1] ^ seed[i + 1]);
     return (uint32_t)mix(sum ^ seed[6], seed[7] | 1);
 }

@@ -19,7 +19,7 @@ void mc_table_free(mc_table *t) {
 
 mc_flow *mc_table_find(const mc_table *t, const mc_key *key, uint32_t hash) {
     mc_flow *flow = *mc_table_bucket(t, hash);
-    while (flow && (flow->hash != hash || memcmp(&flow->key, key, sizeof *key)))
+    while (flow && (flow->hash != hash || !mc_key_equal(&flow->key, key)))
         flow = flow->same_bucket;
     return flow;
 }
@@ -72,3 +72,7 @@ void mc_flow_describe(const mc_flow *flow, mc_flow_info *info) {
     info->version = flow->key.version;
     info->protocol = flow->key.protocol;
 }
+
+const uint8_t *mc_flow_key(const mc_flow *flow) { return flow->key.bytes; }
+
+size_t mc_flow_header_size(void) { return offsetof(mc_flow, scratchpad); }

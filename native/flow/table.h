@@ -20,11 +20,25 @@ struct mc_flow {
     uint8_t inside; /* the end that is on the inside */
     bool guessed;   /* its opening was not seen, so `client` may be wrong */
     bool used;      /* a stage has had a session on it */
+    bool young;     /* it has not got going, and gives way when the table is full */
+    uint8_t level;
+    uint8_t phase;  /* of TCP */
     int64_t seen;   /* its latest packet */
     uint64_t tests; /* the classifier's answer for client to server */
     uint64_t open;  /* a bit for each stage that has a session on it */
     alignas(8) uint8_t scratchpad[];
 };
+
+/* The first two have a bit for each end. */
+enum { MC_SAW_ACK = 1, MC_SAW_FIN = 4, MC_SAW_RESET = 16 };
+
+static inline bool mc_flow_is_established(const mc_flow *flow) {
+    return (flow->phase & 3 * MC_SAW_ACK) == 3 * MC_SAW_ACK;
+}
+
+static inline bool mc_flow_is_closed(const mc_flow *flow) {
+    return flow->phase & MC_SAW_RESET || (flow->phase & 3 * MC_SAW_FIN) == 3 * MC_SAW_FIN;
+}
 
 typedef struct {
     mc_flow **buckets;

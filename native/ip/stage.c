@@ -3,9 +3,6 @@
 #include <string.h>
 
 #include "stream/pipe.h"
-#include "wire/checksum.h"
-
-#define LONGEST_DATAGRAM 0xffff
 
 typedef struct {
     mc_stack stack;
@@ -19,13 +16,13 @@ typedef struct {
 #define CLOSED UINT64_MAX
 
 static uint64_t *slot_of(const mc_stage *stage, const mc_flow *flow) {
-    return (uint64_t *)(flow->scratchpad + ((const mc_stack *)stage)->slot);
+    return (uint64_t *)(flow->scratchpad + stage->place.slot);
 }
 
 static void collect(mc_pipe *pipe, const uint8_t *data, size_t len) {
     ip_stage *s = MC_OWNER(pipe, ip_stage, pipe);
     s->overflow |=
-        s->output.len + len > LONGEST_DATAGRAM || !mc_bytes_append(&s->output, data, len);
+        s->output.len + len > MC_LONGEST_DATAGRAM || !mc_bytes_append(&s->output, data, len);
 }
 
 static void run_vnfs(ip_stage *s, const mc_packet *p) {
@@ -46,33 +43,14 @@ static void run_vnfs(ip_stage *s, const mc_packet *p) {
     mc_pipe_free(&s->pipe);
 }
 
-static void send_edited(ip_stage *s, const mc_packet *p) {
-    mc_engine *e = s->stack.stage.engine;
-    size_t len = p->at.payload + s->output.len;
-    if (s->overflow || len - p->at.network > LONGEST_DATAGRAM) {
-        e->count.dropped_too_long++;
-        return;
-    }
-    mc_packet *edited = mc_engine_make(e, p, len);
-    if (!edited)
-        return;
-    memcpy(edited->frame.data, p->frame.data, p->at.payload);
-    if (s->output.len)
-        memcpy(mc_payload(edited), s->output.data, s->output.len);
-    edited->at.end = (uint32_t)len;
-    edited->frame.missing = p->at.cut;
-    edited->frame.segment_size = p->frame.segment_size;
-    edited->frame.segment_kind = p->frame.segment_kind;
-    mc_packet_seal(edited, e->config.offload);
-    mc_stage_send(&s->stack.stage, edited);
-}
-
 static bool process(mc_stage *stage, mc_packet *p) {
     ip_stage *s = (ip_stage *)stage;
     mc_engine *e = stage->engine;
-    if (!p->flow)
+    if (!mc_is_whole(p))
         return true;
-    uint64_t *slot = slot_of(stage, p->flow), tests = p->tests & stage->tests;
+    if (!mc_stage_flow(stage, p))
+        return mc_stack_access(&s->stack, p->tests) == MC_READ;
+    uint64_t *slot = slot_of(stage, p->flow), tests = p->tests & stage->place.any;
     if (*slot == CLOSED) {
         e->count.dropped_closed++;
         return false;
@@ -94,11 +72,11 @@ static bool process(mc_stage *stage, mc_packet *p) {
         (!s->overflow && s->output.len == mc_payload_len(p) &&
          !memcmp(s->output.data, mc_payload(p), s->output.len)))
         return true;
-    if (mc_packet_check(p) == MC_CHECK_BAD)
-        e->count.bad_checksums++; /* a new checksum would vouch for damaged bytes */
-    else
-        send_edited(s, p);
-    return false;
+    e->count.dropped_too_long += s->overflow;
+    if (s->overflow || !mc_engine_set_payload(e, p, s->output.data, s->output.len))
+        return false;
+    mc_stage_retest(stage, p);
+    return true;
 }
 
 static int64_t timeout(const mc_stage *stage, const mc_flow *flow) {
@@ -117,9 +95,10 @@ static void destroy(mc_stage *stage) {
     free(stage);
 }
 
-bool mc_engine_add_ip(mc_engine *e, uint32_t slot, const mc_stream_vnf *vnfs, size_t count) {
-    static const mc_stage_ops ops = {process, timeout, release, destroy};
+bool mc_engine_add_ip(mc_engine *e, const mc_place *place, const mc_stream_vnf *vnfs,
+                      size_t count) {
+    static const mc_stage_ops ops = {process, timeout, release, destroy, NULL};
     mc_stack *s =
-        mc_stack_new(sizeof(ip_stage) + count * sizeof(mc_reader), &ops, slot, vnfs, count);
+        mc_stack_new(sizeof(ip_stage) + count * sizeof(mc_reader), &ops, place, vnfs, count);
     return s && mc_engine_add(e, &s->stage);
 }

@@ -23,6 +23,7 @@ typedef struct {
     PyObject_HEAD
     mc_py_host *host;
     PyObject *vnf, *process;
+    /* For a packet VNF, the second and third are those of its batches and packets. */
     PyTypeObject *session_type, *stream_type, *span_type, *state_type;
     Py_ssize_t state_size;
     int access, wants_close;
@@ -47,6 +48,11 @@ typedef struct {
     mc_py_scratchpad *state; /* made on first use */
     char closing;
 } mc_py_session;
+
+typedef struct {
+    mc_py_binding *binding;
+    mc_flow *(*flow_of)(const mc_call *call); /* mc_call_flow, which is in the other module */
+} mc_py_options;
 
 typedef struct mc_py_waiter mc_py_waiter;
 
@@ -81,7 +87,10 @@ struct mc_py_waiter {
 };
 
 extern PyTypeObject mc_py_host_type, mc_py_binding_type, mc_py_session_type, mc_py_scratchpad_type,
-    mc_py_field_type, mc_py_stream_type, mc_py_waiter_type, mc_py_span_type;
+    mc_py_field_type, mc_py_stream_type, mc_py_waiter_type, mc_py_span_type, mc_py_batch_type,
+    mc_py_packet_type;
+/* Runs a Python packet VNF. Its options are an mc_py_options. */
+extern const mc_vnf_class mc_py_packet_class;
 
 /* Frees any of these objects through its `tp_clear`. */
 void mc_py_dealloc(PyObject *self);
@@ -104,5 +113,7 @@ uint64_t mc_py_resume(void *stream, mc_span *span);
 uint64_t mc_py_notice(void *stream, mc_notice what, int64_t value);
 void mc_py_forget(void *stream);
 void mc_py_close(void *binding, mc_flow *flow, void **session);
+void mc_py_emit(void *binding, mc_flow *flow, const char *event, const mc_value *values,
+                size_t count);
 
 #endif

@@ -152,6 +152,33 @@ void mc_py_close(void *vnf, mc_flow *flow, void **slot) {
     PyGILState_Release(gil);
 }
 
+static PyObject *to_python(const mc_value *value) {
+    switch (value->kind) {
+    case MC_TIME: return PyFloat_FromDouble((double)value->number / MC_SECOND);
+    case MC_TRUTH: return PyBool_FromLong(value->number != 0);
+    case MC_TEXT: return PyBytes_FromString(value->text ? value->text : "");
+    default: return PyLong_FromUnsignedLongLong(value->number);
+    }
+}
+
+void mc_py_emit(void *vnf, mc_flow *flow, const char *event, const mc_value *values, size_t count) {
+    PyGILState_STATE gil = PyGILState_Ensure();
+    mc_py_binding *binding = vnf;
+    PyObject *fields = binding->host->fatal ? NULL : PyDict_New();
+    for (size_t i = 0; fields && i < count; i++) {
+        PyObject *value = to_python(&values[i]);
+        if (!value || PyDict_SetItemString(fields, values[i].name, value))
+            Py_CLEAR(fields);
+        Py_XDECREF(value);
+    }
+    if (fields)
+        Py_XDECREF(PyObject_CallMethod((PyObject *)binding->host, "emit_native", "OnyN", binding,
+                                       (Py_ssize_t)flow, event, fields));
+    if (PyErr_Occurred())
+        mc_py_fail(binding, NULL);
+    PyGILState_Release(gil);
+}
+
 static int traverse(mc_py_session *self, visitproc visit, void *arg) {
     Py_VISIT(self->binding);
     Py_VISIT(self->state);

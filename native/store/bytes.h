@@ -3,13 +3,9 @@
 #ifndef MC_BYTES_H
 #define MC_BYTES_H
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
 #include <string.h>
 
-#define MC_MIN(a, b) ((a) < (b) ? (a) : (b))
-#define MC_MAX(a, b) ((a) > (b) ? (a) : (b))
+#include "include/middleclick_vnf.h"
 
 typedef struct {
     uint8_t *data;

@@ -49,8 +49,6 @@ void mc_timers_cancel(mc_timers *t, mc_timer *timer) {
     timer->place = 0;
 }
 
-int64_t mc_timers_next(const mc_timers *t) { return count(t) ? slot(t, 1)->deadline : MC_NEVER; }
-
 mc_timer *mc_timers_pop(mc_timers *t) {
     if (!count(t))
         return NULL;

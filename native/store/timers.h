@@ -5,8 +5,6 @@
 #include "store/bytes.h"
 
 #define MC_NEVER INT64_MAX
-#define MC_MILLISECOND INT64_C(1000000)
-#define MC_SECOND INT64_C(1000000000)
 
 typedef struct {
     uint32_t place; /* in the heap, counted from 1 */
@@ -22,7 +20,10 @@ bool mc_timers_reserve(mc_timers *t, size_t count);
  * own state when it fires, and sets it again. That keeps the heap out of the per-packet path. */
 void mc_timers_set(mc_timers *t, mc_timer *timer, int64_t deadline);
 void mc_timers_cancel(mc_timers *t, mc_timer *timer);
-int64_t mc_timers_next(const mc_timers *t);
+/* The earliest deadline is the first thing in the heap. */
+static inline int64_t mc_timers_next(const mc_timers *t) {
+    return t->heap.len ? *(const int64_t *)t->heap.data : MC_NEVER;
+}
 /* Unsets and returns the earliest timer, or NULL if none is set. */
 mc_timer *mc_timers_pop(mc_timers *t);
 void mc_timers_free(mc_timers *t);

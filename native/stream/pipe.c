@@ -38,16 +38,55 @@ static void forward(mc_reader *r, const uint8_t *data, size_t len) {
         p->output(p, data, len);
 }
 
+static void take_border(mc_pipe *p, mc_reader *r);
+
+static int64_t next_border(const mc_reader *r) {
+    return r->borders.len ? *(const int64_t *)r->borders.data : MC_NEVER;
+}
+
+static void forward_borders(mc_reader *r, int64_t upto) {
+    while (next_border(r) <= upto) {
+        mc_bytes_remove(&r->borders, 0, sizeof(int64_t));
+        take_border(r->pipe, r + 1);
+    }
+}
+
+static void take_border(mc_pipe *p, mc_reader *r) {
+    while (r < p->readers + p->count && (!holds(r) || r->held.len == r->passed))
+        r++;
+    if (p->closed)
+        return;
+    if (r == p->readers + p->count)
+        p->border(p);
+    else
+        p->closed = !mc_bytes_append(&r->borders, &(int64_t){r->offset + (int64_t)r->held.len}, 8);
+}
+
+void mc_pipe_border(mc_pipe *p) { take_border(p, p->readers); }
+
+/* Forwards bytes that stand for those from `offset` on, with the borders that lie among them. */
+static void forward_from(mc_reader *r, int64_t offset, const uint8_t *data, size_t len) {
+    for (int64_t border; (border = next_border(r)) < offset + (int64_t)len; offset = border) {
+        size_t part = (size_t)(border - offset);
+        forward(r, data, part);
+        forward_borders(r, border);
+        data += part;
+        len -= part;
+    }
+    forward(r, data, len);
+}
+
 /* Forwards the next `len` bytes of the view, less those that have gone on before. */
 static void forward_view(mc_reader *r, const view *v, size_t len) {
     size_t from = v->at + r->passed, to = v->at + len;
+    int64_t base = r->offset - (int64_t)v->at;
     if (!holds(r) || from >= to)
         return;
     if (from < v->old)
-        forward(r, v->data + from, MC_MIN(to, v->old) - from);
+        forward_from(r, base + (int64_t)from, v->data + from, MC_MIN(to, v->old) - from);
     from = MC_MAX(from, v->old);
     if (from < to)
-        forward(r, v->fresh + (from - v->old), to - from);
+        forward_from(r, base + (int64_t)from, v->fresh + (from - v->old), to - from);
 }
 
 static void consume(mc_reader *r, view *v, size_t len) {
@@ -55,6 +94,7 @@ static void consume(mc_reader *r, view *v, size_t len) {
     r->offset += (int64_t)len;
     r->passed -= MC_MIN(r->passed, len);
     r->searched = 0;
+    forward_borders(r, r->offset);
 }
 
 static void skip(mc_reader *r, view *v, size_t len) {
@@ -99,7 +139,9 @@ static void give(mc_reader *r, view *v, size_t len) {
     obey(r, e->config.host.resume(r->stream, &span));
     e->count.edits += span.before.data || span.body.data || span.after.data;
     forward(r, span.before.data, span.before.len);
-    if (span.body.data)
+    if (span.body.data && span.body.len == len)
+        forward_from(r, r->offset, span.body.data, len);
+    else if (span.body.data)
         forward(r, span.body.data, span.body.len);
     else
         forward_view(r, v, len);
@@ -306,8 +348,10 @@ void mc_pipe_lose_patience(mc_pipe *p, int64_t quiet) {
         if (!is_waiting(r) || r->vnf->hold_timeout > quiet)
             continue;
         reach_limit(r, MC_NOTICE_HOLD_TIME, r->held.len - r->passed);
-        forward(r, r->held.data + r->passed, r->held.len - r->passed);
+        forward_from(r, r->offset + (int64_t)r->passed, r->held.data + r->passed,
+                     r->held.len - r->passed);
         r->passed = r->held.len;
+        forward_borders(r, MC_NEVER - 1);
     }
 }
 
@@ -322,6 +366,7 @@ void mc_pipe_free(mc_pipe *p) {
     for (mc_reader *r = p->readers; r < p->readers + p->count; r++) {
         mc_bytes_free(&r->held);
         mc_bytes_free(&r->headers);
+        mc_bytes_free(&r->borders);
         if (r->stream)
             p->engine->config.host.forget(r->stream);
     }

@@ -25,6 +25,7 @@ struct mc_reader {
     size_t passed;    /* how many of those have gone on all the same */
     size_t searched;  /* how many of those cannot begin the wanted separator */
     mc_bytes headers; /* of the packets under `held` */
+    mc_bytes borders; /* the offsets of those in `held`, as int64_t */
     size_t span_len;  /* while the VNF has a span */
 };
 
@@ -32,6 +33,7 @@ struct mc_pipe {
     mc_engine *engine;
     mc_flow *flow;
     void (*output)(mc_pipe *pipe, const uint8_t *data, size_t len);
+    void (*border)(mc_pipe *pipe); /* needed only by an owner that pushes borders */
     mc_reader *readers;
     size_t count;
     bool from_client;
@@ -45,6 +47,9 @@ struct mc_pipe {
 void mc_pipe_open(mc_pipe *p, const mc_stack *s, mc_flow *flow, uint64_t tests, uint8_t end,
                   mc_reader *readers);
 void mc_pipe_push(mc_pipe *p, const uint8_t *data, size_t len);
+/* Marks this place in the stream. The mark comes out once all bytes before it have. A span that
+ * lies across it and is replaced by another length counts as before it. */
+void mc_pipe_border(mc_pipe *p);
 /* Carries on after `full` was cleared. True once no reader is stalled. */
 bool mc_pipe_resume(mc_pipe *p);
 /* `len` bytes of the stream will never come. No span crosses the gap. Not for a full pipe. */

@@ -3,17 +3,15 @@
 #include <stdlib.h>
 #include <string.h>
 
-mc_stack *mc_stack_new(size_t size, const mc_stage_ops *ops, uint32_t slot,
+mc_stack *mc_stack_new(size_t size, const mc_stage_ops *ops, const mc_place *place,
                        const mc_stream_vnf *vnfs, size_t count) {
     mc_stack *s = calloc(1, size + count * sizeof *vnfs);
     if (!s)
         return NULL;
     s->stage.ops = ops;
-    s->slot = slot;
+    s->stage.place = *place;
     s->vnfs = memcpy((char *)s + size, vnfs, count * sizeof *vnfs);
     s->count = count;
-    for (size_t i = 0; i < count; i++)
-        s->stage.tests |= vnfs[i].test;
     return s;
 }
 

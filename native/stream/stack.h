@@ -6,7 +6,6 @@
 
 typedef struct {
     mc_stage stage;
-    uint32_t slot;       /* the stage's own place in the FCB */
     mc_stream_vnf *vnfs; /* from the inside to the outside */
     size_t count;
 } mc_stack;
@@ -16,7 +15,7 @@ static inline void **mc_session_slot(const mc_stream_vnf *vnf, mc_flow *flow) {
 }
 
 /* Allocates `size` zeroed bytes that begin with an mc_stack; free() releases all of it. */
-mc_stack *mc_stack_new(size_t size, const mc_stage_ops *ops, uint32_t slot,
+mc_stack *mc_stack_new(size_t size, const mc_stage_ops *ops, const mc_place *place,
                        const mc_stream_vnf *vnfs, size_t count);
 /* The highest access, and the longest timeout, of the VNFs that `tests` selects. */
 mc_access mc_stack_access(const mc_stack *s, uint64_t tests);

@@ -4,8 +4,6 @@
 /* Unchanged runs from this length on map byte for byte; shorter ones get a mark now and then. */
 #define EXACT_RUN 128
 #define MARK_EVERY 512
-/* What a half may keep while the engine is over its total. */
-#define LIMIT_UNDER_PRESSURE ((size_t)32 << 10)
 
 /* A run's first and last byte answer for whatever was inserted beside it, so that no output is
  * left without an input byte whose retransmission asks for it. */
@@ -72,7 +70,7 @@ void mc_half_observe(mc_half *h, const mc_segment *s) {
     h->verbatim = NULL;
     h->header.len = 0;
     if (mc_bytes_append(&h->header, p->frame.data, p->at.transport + 20))
-        h->model = *p;
+        memcpy(&h->model, p, MC_PACKET_COPIED);
     h->largest = MC_MAX(h->largest, p->frame.segment_size ? p->frame.segment_size : s->len);
     /* Only the newest timestamp is sure to pass the receiver's check (RFC 7323, 5.3). */
     if (s->timestamp_at && (!h->timestamps || (int32_t)(s->tsval - h->tsval) >= 0)) {
@@ -137,12 +135,7 @@ void mc_half_check_hold(mc_half *h, bool waiting) {
     mc_editmap_mark(&h->map, h->next, h->out.end);
 }
 
-size_t mc_half_limit(const mc_half *h) {
-    const mc_engine *e = mc_tcp_engine(h->conn);
-    return e->count.bytes_buffered < e->config.total_buffer
-               ? e->config.stream_buffer
-               : MC_MIN(e->config.stream_buffer, LIMIT_UNDER_PRESSURE);
-}
+size_t mc_half_limit(const mc_half *h) { return mc_engine_buffer_limit(mc_tcp_engine(h->conn)); }
 
 size_t mc_half_memory(const mc_half *h) {
     return h->out.cap + h->queue.memory + h->map.older.cap + mc_pipe_memory(&h->pipe) +

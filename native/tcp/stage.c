@@ -17,7 +17,7 @@ typedef struct {
 _Static_assert(sizeof(mc_tcp_slot) <= MC_TCP_SLOT, "the FCB has room for the slot");
 
 static mc_tcp_slot *slot_of(const mc_stage *stage, const mc_flow *flow) {
-    return (mc_tcp_slot *)(flow->scratchpad + ((const mc_stack *)stage)->slot);
+    return (mc_tcp_slot *)(flow->scratchpad + stage->place.slot);
 }
 
 static mc_tcp_mode mode_of(const mc_stage *stage, const mc_flow *flow) {
@@ -143,9 +143,13 @@ static mc_tcp *reopen(mc_stage *stage, const mc_segment *s) {
 }
 
 static bool process(mc_stage *stage, mc_packet *p) {
+    if (!mc_is_whole(p))
+        return true;
+    if (!mc_stage_flow(stage, p))
+        return mc_stack_access((const mc_stack *)stage, p->tests) == MC_READ;
     mc_tcp_slot *slot = slot_of(stage, p->flow);
     mc_tcp *c = slot->conn;
-    if (p->at.protocol != MC_TCP)
+    if (p->related)
         return !c || mc_tcp_icmp(c, p);
     bool watched = (c ? c->mode : mode_of(stage, p->flow)) == MC_WATCHED;
     mc_segment s;
@@ -201,9 +205,10 @@ static void destroy(mc_stage *stage) {
     free(stage);
 }
 
-bool mc_engine_add_tcp(mc_engine *e, uint32_t slot, const mc_stream_vnf *vnfs, size_t count) {
-    static const mc_stage_ops ops = {process, timeout, release, destroy};
-    tcp_stage *s = (tcp_stage *)mc_stack_new(sizeof *s, &ops, slot, vnfs, count);
+bool mc_engine_add_tcp(mc_engine *e, const mc_place *place, const mc_stream_vnf *vnfs,
+                       size_t count) {
+    static const mc_stage_ops ops = {process, timeout, release, destroy, NULL};
+    tcp_stage *s = (tcp_stage *)mc_stack_new(sizeof *s, &ops, place, vnfs, count);
     if (!s)
         return false;
     s->connections.size = sizeof(mc_tcp) + 2 * count * sizeof(mc_reader);

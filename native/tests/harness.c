@@ -63,17 +63,22 @@ static void open_rig(rig *r, unsigned choice) {
     const mc_node nodes[] = {{0}, {0}, {0, 0, 3}};
     const mc_edge edges[] = {{MC_TCP - 1, 0}, {MC_TCP, 1}, {MC_FIELD_ABSENT, 0}};
     const mc_rule rules[] = {{2, 0, 1}, {1, 1, 2}};
-    mc_config config = {.host = {start, resume, notice, forget, close_session},
-                        .rules = {&protocol, nodes, edges, rules, 1, 3, 3, 2},
-                        .flow_tests = 1,
-                        .packet_tests = 2,
-                        .session_tests = 3,
-                        .scratchpad_size = MC_TCP_SLOT + MC_IP_SLOT + 3 * MC_SESSION_SLOT,
-                        .max_flows = 4,
-                        .stream_buffer = 32768,
-                        .total_buffer = 1 << 20,
-                        .live = choice & 1,
-                        .offload = (choice & 3) == 3};
+    mc_config config = {
+        .host = {start, resume, notice, forget, close_session, NULL},
+        .rules = {&protocol, nodes, edges, rules, 1, 3, 3, 2},
+        .flow_tests = 1,
+        .packet_tests = 2,
+        .connection_test = 2,
+        .level_count = 1,
+        .mtu = 1500,
+        .reassembly = {{[MC_UDP] = MC_REASSEMBLE_HELD, [MC_TCP] = MC_REASSEMBLE_COPY},
+                       {[MC_UDP] = MC_REASSEMBLE_HELD}},
+        .levels = {{.scratchpad_size = MC_TCP_SLOT + MC_IP_SLOT + 3 * MC_SESSION_SLOT}},
+        .max_flows = 4,
+        .stream_buffer = 32768,
+        .total_buffer = 1 << 20,
+        .live = choice & 1,
+        .offload = (choice & 3) == 3};
     *r = (rig){.engine = mc_engine_new(&config),
                .literals = mc_literals_new((const uint8_t *)"abcdefgxy", (size_t[]){7, 2}, 2)};
     uint64_t wants[] = {MC_WANT_ANY, MC_WANT_COUNT | 33 << 3,
@@ -93,8 +98,9 @@ static void open_rig(rig *r, unsigned choice) {
                                   .hold_timeout = MC_SECOND,
                                   .timeout = 500 * MC_SECOND};
     }
-    CHECK(mc_engine_add_tcp(r->engine, 0, vnfs, 2));
-    CHECK(mc_engine_add_ip(r->engine, MC_TCP_SLOT, vnfs + 2, 1));
+    CHECK(mc_engine_add_tcp(r->engine, &(mc_place){.any = 1, .whole = true}, vnfs, 2));
+    CHECK(mc_engine_add_ip(r->engine, &(mc_place){.any = 2, .slot = MC_TCP_SLOT, .whole = true},
+                           vnfs + 2, 1));
     r->driver = mc_memory_new(r->engine);
 }
 

@@ -130,3 +130,61 @@ void mc_packet_seal(mc_packet *p, bool offload) {
     mc_put16(field, sum || p->at.protocol != MC_UDP ? sum : 0xffff);
     p->frame.sum = MC_SUM_VERIFIED;
 }
+
+void mc_packet_spoil(mc_packet *p) {
+    uint8_t *field = mc_transport(p) + field_offset(p);
+    if (field_offset(p))
+        mc_put16(field, mc_get16(field) == 0x5555 ? 0x3333 : 0x5555);
+    p->frame.sum = MC_SUM_UNCHECKED;
+}
+
+static bool overlaps(size_t at, size_t len, size_t start, size_t end) {
+    return at < end && start < at + len;
+}
+
+static void adjust(uint8_t *field, uint16_t gain) {
+    mc_put16(field, (uint16_t)~fold((uint16_t)~mc_get16(field) + (uint64_t)gain));
+}
+
+/* A partial checksum covers the pseudo-header alone, and is not inverted. */
+static void adjust_transport(mc_packet *p, uint16_t gain, bool in_pseudo_header) {
+    uint8_t *field = mc_transport(p) + field_offset(p);
+    if (p->frame.sum == MC_SUM_PARTIAL) {
+        if (in_pseudo_header)
+            mc_put16(field, fold((uint64_t)mc_get16(field) + gain));
+    } else if (p->at.protocol != MC_UDP || mc_get16(field)) {
+        adjust(field, gain);
+        if (p->at.protocol == MC_UDP && !mc_get16(field))
+            mc_put16(field, 0xffff);
+    }
+}
+
+bool mc_packet_write(mc_packet *p, size_t at, const void *bytes, size_t len) {
+    if (at > p->frame.len || len > p->frame.len - at)
+        return false;
+    uint8_t *to = p->frame.data + at;
+    if (!p->at.version || at + len <= p->at.network || !memcmp(to, bytes, len))
+        return memmove(to, bytes, len);
+    size_t sum = p->at.transport + field_offset(p), address = mc_address_len(p);
+    size_t source = (size_t)(mc_source(p) - p->frame.data), destination = p->at.destination;
+    bool summed = field_offset(p) && !p->at.later_fragment && sum + 2 <= p->at.end;
+    bool in_ip = at < p->at.transport, ipv4 = p->at.version == 4;
+    bool in_address = (at >= source && at + len <= source + address) ||
+                      (at >= destination && at + len <= destination + address);
+    if (at < p->at.network || at + len > (in_ip ? p->at.transport : p->at.end) ||
+        (summed && overlaps(at, len, sum, sum + 2)) ||
+        (ipv4 && overlaps(at, len, p->at.network + 10, p->at.network + 12)) ||
+        (!in_address && (overlaps(at, len, source, source + address) ||
+                         overlaps(at, len, destination, destination + address))))
+        return false;
+
+    uint16_t gain = fold((uint64_t)mc_sum(bytes, len) + (uint16_t)~mc_sum(to, len));
+    if ((at - p->at.network) % 2)
+        gain = (uint16_t)(gain << 8 | gain >> 8);
+    memmove(to, bytes, len);
+    if (in_ip && ipv4)
+        adjust(mc_network(p) + 10, gain);
+    if (summed && (!in_ip || (in_address && p->at.protocol != MC_ICMP)))
+        adjust_transport(p, gain, in_ip);
+    return true;
+}

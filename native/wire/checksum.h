@@ -23,6 +23,11 @@ void mc_packet_seal(mc_packet *p, bool offload);
 /* Copies `len` bytes, an even number, over those at an even offset of what a checksum covers, and
  * adjusts the checksum at `field` by the difference (RFC 1624). It must not be among them. */
 void mc_sum_replace(uint8_t *field, uint8_t *at, const uint8_t *bytes, size_t len);
+/* Overwrites bytes within one header or the payload, and adjusts the checksums that cover them.
+ * False if they are not within one, or include a checksum. */
+bool mc_packet_write(mc_packet *p, size_t at, const void *bytes, size_t len);
+/* Makes a sealed packet's transport checksum wrong. */
+void mc_packet_spoil(mc_packet *p);
 /* Writes the checksum of an IPv4 header; does nothing to IPv6. */
 void mc_packet_seal_ip(mc_packet *p);
 

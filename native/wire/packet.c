@@ -37,11 +37,9 @@ static mc_parsed parse_ipv4(mc_packet *p) {
     return mc_get16(ip + 6) & 0x3fff ? MC_PARSED_FRAGMENT : MC_PARSED_WHOLE;
 }
 
-enum { HOP_BY_HOP = 0, ROUTING = 43, FRAGMENT = 44, DESTINATION_OPTIONS = 60 };
-
 static bool is_extension(uint8_t protocol) {
-    return protocol == HOP_BY_HOP || protocol == ROUTING || protocol == FRAGMENT ||
-           protocol == DESTINATION_OPTIONS;
+    return protocol == MC_HOP_BY_HOP || protocol == MC_ROUTING || protocol == MC_FRAGMENT ||
+           protocol == MC_DESTINATION_OPTIONS;
 }
 
 static mc_parsed parse_ipv6(mc_packet *p) {
@@ -60,18 +58,18 @@ static mc_parsed parse_ipv6(mc_packet *p) {
     while (is_extension(p->at.protocol) && !p->at.later_fragment) {
         const uint8_t *ext = mc_transport(p);
         uint32_t len = 8;
-        if (p->at.transport + len <= p->at.end && p->at.protocol != FRAGMENT)
+        if (p->at.transport + len <= p->at.end && p->at.protocol != MC_FRAGMENT)
             len += ext[1] * 8u;
         if (p->at.transport + len > p->at.end)
             return verdict == MC_PARSED_WHOLE ? short_datagram(p, p->at.transport + len) : verdict;
         /* An atomic fragment is a whole datagram (RFC 6946). */
-        if (p->at.protocol == FRAGMENT && mc_get16(ext + 2) & 0xfff9 && !p->at.fragment) {
+        if (p->at.protocol == MC_FRAGMENT && mc_get16(ext + 2) & 0xfff9 && !p->at.fragment) {
             verdict = MC_PARSED_FRAGMENT;
             p->at.fragment = p->at.transport;
             p->at.later_fragment = mc_get16(ext + 2) & 0xfff8;
         }
         /* Segment routing (type 4, RFC 8754) lists the final destination first. */
-        if (p->at.protocol == ROUTING && ext[3] && len >= 24)
+        if (p->at.protocol == MC_ROUTING && ext[3] && len >= 24)
             p->at.destination = p->at.transport + (ext[2] == 4 ? 8 : len - 16);
         p->at.protocol = ext[0];
         p->at.transport += len;
@@ -147,6 +145,7 @@ bool mc_packet_quoted(const mc_packet *p, mc_packet *quoted) {
         return false;
     *quoted = *p;
     quoted->frame.len = p->at.end;
+    quoted->frame.sum = MC_SUM_UNCHECKED;
     quoted->at = (mc_layout){.network = p->at.payload,
                              .ethertype = p->at.ethertype,
                              .vlan = {p->at.vlan[0], p->at.vlan[1]}};
@@ -169,6 +168,15 @@ mc_header mc_packet_header(const mc_packet *p) {
         h.window = mc_get16(tcp + 14);
     }
     return h;
+}
+
+void mc_packet_endpoints(const mc_packet *p, mc_endpoint ends[2]) {
+    for (int i = 0; i < 2; i++) {
+        ends[i] = (mc_endpoint){0};
+        memcpy(ends[i].address, i ? mc_destination(p) : mc_source(p), mc_address_len(p));
+        if (mc_has_ports(p) || mc_is_echo(p))
+            ends[i].port = mc_get16(mc_transport(p) + (mc_has_ports(p) ? 2 * i : 4));
+    }
 }
 
 static void swap(uint8_t *a, uint8_t *b, size_t len) {

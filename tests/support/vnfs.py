@@ -1,13 +1,24 @@
 """VNFs made on the spot."""
 
-from middleclick import Access, StreamVNF
-from middleclick.contexts import TCP
+from middleclick import Access, PacketVNF, StreamVNF
+from middleclick.contexts import IP, TCP
 
 
 def vnf(process, access=Access.RESIZE, **declarations):
     """A VNF whose `process` is the given coroutine function of (self, stream)."""
     body = {"context": TCP(), "access": access, "process": process, **declarations}
     return type("Probe", (StreamVNF,), body)()
+
+
+def packet_vnf(each, access=Access.RESIZE, **declarations):
+    """A VNF that calls `each(packet, batch)`."""
+
+    def process(self, batch):
+        for packet in batch:
+            each(packet, batch)
+
+    body = {"context": IP(), "access": access, "process": process, **declarations}
+    return type("Probe", (PacketVNF,), body)()
 
 
 def recorder(**declarations):

@@ -1,0 +1,83 @@
+"""What flows, rules and VNFs cost: `chain.py [flows] [rules] [counters]`."""
+
+import random
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from measure import MIDDLECLICK, in_turn, once
+
+import middleclick
+import traces
+from middleclick.vnfs import Firewall, FlowCounter
+
+ROUNDS = 11
+
+
+def command(folder: Path, chain: str, trace: Path, *options: str) -> list[str | Path]:
+    path = folder / f"chain{len(list(folder.iterdir()))}.py"
+    path.write_text(f"from middleclick import *\nfrom middleclick.vnfs import *\nchain = {chain}\n")
+    return [*MIDDLECLICK, "replay", path, trace, "-o", "/dev/null", *options]
+
+
+def compare(folder: Path, title: str, chains: list[str]) -> None:
+    """Prints the second chain's cost against the first's, with and without starting up."""
+    trace = folder / "small.pcap"
+    if not trace.exists():
+        traces.write(trace, traces.small())
+    whole = [cost.seconds for cost in in_turn([command(folder, c, trace) for c in chains], ROUNDS)]
+    scope = {"Chain": middleclick.Chain, "Firewall": Firewall, "FlowCounter": FlowCounter}
+    loaded = [eval(chain, scope) for chain in chains]
+    rounds = [[traffic_time(chain, trace) for chain in loaded] for _ in range(ROUNDS)]
+    traffic = [statistics.median(times) for times in zip(*rounds, strict=True)]
+    for what, (base, other) in ("the traffic", traffic), ("the whole process", whole):
+        print(f"{title}, {what}: {other:.3f} s against {base:.3f} s, ratio {other / base:.2f}")
+
+
+def traffic_time(chain: middleclick.Chain, trace: Path) -> float:
+    """From the first few megabytes on, so without compiling the chain."""
+    marks: list[float] = []
+    middleclick.replay(
+        chain, trace, "/dev/null", progress=lambda _: marks.append(time.perf_counter())
+    )
+    return time.perf_counter() - marks[0]
+
+
+def rules(folder: Path) -> None:
+    """The rules lie among the traffic's own addresses and ports, and about 1 in 4 drops."""
+    rng = random.Random(0)
+
+    def rule() -> str:
+        net = f"198.18.{rng.randrange(256)}.{rng.randrange(16) * 16}/28"
+        low = rng.randrange(2000)
+        ports = rng.choice([f"dst port {low}", f"dst portrange {low}-{low + rng.randrange(200)}"])
+        tests = rng.choice(
+            [f"src net {net} and udp {ports}"] * 8 + [f"tcp {ports}", f"src net {net}"]
+        )
+        return f"{rng.choice(['allow'] * 3 + ['drop'])} {tests}"
+
+    listed = [rule() for _ in range(1000)]
+    compare(folder, "1,000 rules to 10", [f"Chain(Firewall({listed[:n]}))" for n in (10, 1000)])
+
+
+def counters(folder: Path) -> None:
+    compare(folder, "8 counters to 1", [f"Chain({'FlowCounter(), ' * n})" for n in (1, 8)])
+
+
+def flows(folder: Path, count: int = 10_000_000) -> None:
+    def memory(n: int) -> int:
+        trace = traces.write(folder / "flows.pcap", traces.distinct(n))
+        return once(
+            command(folder, "Chain(FlowCounter())", trace, "--max-flows", str(count))
+        ).memory
+
+    print(f"{count:,} flows at once: {(memory(count) - memory(1)) / count:.0f} bytes each")
+
+
+if __name__ == "__main__":
+    benchmarks = {run.__name__: run for run in (flows, rules, counters)}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or benchmarks:
+            benchmarks[name](Path(scratch))

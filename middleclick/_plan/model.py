@@ -1,0 +1,103 @@
+"""A compiled chain."""
+
+from dataclasses import dataclass, field
+
+from middleclick._chain import Branch
+from middleclick._filter import Filter
+from middleclick._keys import Level
+from middleclick._vnf import VNF, Access
+
+
+@dataclass(eq=False)
+class Fork:
+    """A `Switch` in the plan."""
+
+    per_flow: bool
+    shares: bool
+    """No session can be on two of its branches, so they can use the same space."""
+    ways: list["Way"] = field(default_factory=list)
+
+    @property
+    def bits(self) -> int:
+        return sum(way.bit for way in self.ways)
+
+
+@dataclass(eq=False)
+class Way:
+    """A branch that some traffic takes."""
+
+    fork: Fork
+    branch: Branch
+    number: int
+    """From 1, as written."""
+    traffic: Filter
+    """What its filter matches and the earlier ones do not."""
+    bit: int = 0
+    row: "list[Stage | Fork]" = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Placement:
+    """A VNF's place in the plan."""
+
+    vnf: VNF
+    access: Access
+    bit: int
+    """The classifier's bit for the traffic that it wants."""
+    per_packet: bool
+    traffic: Filter
+    """At least all that can reach it: packets, or flows by their client-to-server direction."""
+    match: int = 0
+    """The bit of its rules."""
+    level: int = 0
+    offset: int = 0
+    size: int = 0
+
+
+@dataclass(eq=False)
+class Stage:
+    """One packet VNF, or neighbouring stream VNFs of one layer, which share its reassembly."""
+
+    index: int
+    path: tuple[Way, ...]
+    layer: str | None
+    placements: list[Placement]
+    slot: int = 0
+    slot_size: int = 0
+
+    def excludes(self, other: "Stage") -> bool:
+        """True if no connection can be on both."""
+        pairs = zip(self.path, other.path, strict=False)
+        return any(a is not b and a.fork is b.fork and a.fork.shares for a, b in pairs)
+
+
+@dataclass(frozen=True)
+class Test:
+    """An entry of the classifier. In a group, only the first that holds gives its bit."""
+
+    label: str
+    filter: Filter
+    bit: int
+
+
+@dataclass
+class Plan:
+    row: list[Stage | Fork]
+    stages: list[Stage]
+    groups: list[list[Test]]
+    packet_tests: int
+    flow_tests: int
+    connection_test: int
+    removed: list[str]
+    """What no traffic can reach, in words."""
+    levels: list[Level | None] = field(default_factory=list)
+    """None is the connection."""
+    sizes: list[int] = field(default_factory=list)
+
+    @property
+    def placements(self) -> list[Placement]:
+        return [place for stage in self.stages for place in stage.placements]
+
+    @property
+    def access(self) -> Access:
+        return max((place.access for place in self.placements), default=Access.READ)

@@ -1,0 +1,53 @@
+"""Reads the lists that people keep in text files, however their editor saved them."""
+
+import codecs
+import contextvars
+import os
+import re
+
+from middleclick._errors import ChainError
+
+SIZE_LIMIT = 256 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+chain_folder = contextvars.ContextVar("chain_folder", default="")
+"""Of the chain file being loaded."""
+
+
+def locate(path: str | os.PathLike[str]) -> str:
+    """A relative path is beside the chain file if it exists there, else in the working folder."""
+    beside = os.path.join(chain_folder.get(), path)
+    return beside if os.path.exists(beside) else os.fspath(path)
+
+
+def read_text(path: str) -> str:
+    """Lines end in a line feed. Bytes that are not UTF-8 stay, as surrogate escapes."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(SIZE_LIMIT + 1)
+    except OSError as error:
+        raise ChainError(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > SIZE_LIMIT:
+        raise ChainError(f"{path} is larger than {SIZE_LIMIT >> 20} MiB")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not encoding and b"\0" in raw:
+        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise ChainError(f"{path} is not a text file")
+    # Files that were joined have marks in the middle, and DOS ends one with Ctrl-Z.
+    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+
+
+def entries(text: str) -> list[tuple[int, str]]:
+    """The numbered lines that say something, without their comments."""
+    lines = (line.partition("#")[0].strip() for line in text.split("\n"))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]

@@ -1,0 +1,222 @@
+#include "engine/admit.h"
+
+#include "engine/sessions.h"
+
+static void read_key(mc_engine *e, mc_lookup *l, mc_packet *p, bool relate) {
+    mc_packet quoted;
+    p->related = relate && mc_is_icmp(p) && mc_packet_quoted(p, &quoted) &&
+                 !memcmp(mc_source(&quoted), mc_destination(p), mc_address_len(p));
+    p->end = p->related ? !mc_key_read(&l->key, &quoted) : mc_key_read(&l->key, p);
+    l->hash = mc_key_hash(&l->key, e->config.seed);
+}
+
+void mc_admit_prepare(mc_engine *e, mc_lookup *l, mc_packet *p) {
+    p->flow = NULL;
+    p->known = 0;
+    p->related = false;
+    l->wanted = e->config.connection_test && p->at.version;
+    if (!l->wanted)
+        return;
+    read_key(e, l, p, true);
+    __builtin_prefetch(mc_table_bucket(&e->tables[0], l->hash));
+}
+
+static bool is_inside(const mc_engine *e, uint8_t version, const uint8_t *address) {
+    const mc_network_prefix *net = (const mc_network_prefix *)e->inside.data;
+    for (size_t i = 0; i < e->inside.len / sizeof *net; i++) {
+        size_t whole = net[i].prefix / 8, bits = net[i].prefix % 8;
+        if (net[i].version == version && !memcmp(net[i].address, address, whole) &&
+            (!bits || (net[i].address[whole] ^ address[whole]) >> (8 - bits) == 0))
+            return true;
+    }
+    return false;
+}
+
+/* In a recording: the side of a new flow's packet. */
+static uint8_t recorded_side(const mc_engine *e, const mc_packet *p) {
+    if (e->inside.len && p->at.version) {
+        bool source = is_inside(e, p->at.version, mc_source(p));
+        if (source != is_inside(e, p->at.version, mc_destination(p)))
+            return source ? MC_INSIDE : MC_OUTSIDE;
+    }
+    return p->from_client ? MC_INSIDE : MC_OUTSIDE;
+}
+
+/* Without a handshake to go by, the end with the higher port is the TCP client. */
+static bool sent_by_client(const mc_packet *p) {
+    if (p->at.protocol != MC_TCP || !mc_is_whole(p))
+        return true;
+    if (mc_tcp_flags(p) & MC_SYN)
+        return !(mc_tcp_flags(p) & MC_ACK);
+    return mc_get16(mc_transport(p)) >= mc_get16(mc_transport(p) + 2);
+}
+
+static uint64_t classify(mc_engine *e, const mc_packet *p) {
+    e->count.classifications++;
+    return mc_classify(e->classifier, p);
+}
+
+static uint64_t classify_mirrored(mc_engine *e, mc_packet *p) {
+    mc_packet_mirror(p);
+    uint64_t tests = classify(e, p);
+    mc_packet_mirror(p);
+    return tests;
+}
+
+/* True if the first stage that the packet could meet from `side` drops it. The bits in `unknown`
+ * are yet to be looked up, and so is whether the packet has a session. */
+static bool is_doomed(const mc_engine *e, uint64_t tests, uint64_t unknown, int side) {
+    for (int i = 0; i < e->stage_count; i++) {
+        const mc_stage *s = e->stages[side == MC_INSIDE ? i : e->stage_count - 1 - i];
+        if (!mc_stage_wants(s, tests | unknown))
+            continue;
+        if (s->place.drops == MC_DROPS_NEW && !unknown && tests & s->place.match)
+            return true;
+        return s->place.drops == MC_DROPS_ALL && mc_stage_wants(s, tests);
+    }
+    return false;
+}
+
+static mc_flow *find(mc_engine *e, mc_lookup *l, mc_packet *p) {
+    e->count.lookups++;
+    mc_flow *flow = mc_table_find(&e->tables[0], &l->key, l->hash);
+    if (flow || !p->related)
+        return flow;
+    read_key(e, l, p, false);
+    return find(e, l, p);
+}
+
+static void open_connection(mc_engine *e, const mc_lookup *l, mc_packet *p) {
+    p->known |= 1;
+    mc_flow *flow = p->flow = mc_flow_open(e, 0, &l->key, l->hash);
+    if (!flow)
+        return;
+    flow->client = p->from_client ? p->end : !p->end;
+    flow->inside = p->frame.from == MC_INSIDE ? p->end : !p->end;
+    flow->guessed = p->at.protocol == MC_TCP && !(mc_tcp_flags(p) & MC_SYN);
+    flow->tests = p->tests & e->config.flow_tests;
+    mc_flow_touch(e, p);
+}
+
+/* For a packet without a flow: adds the bits that its flow would have. True if either direction
+ * calls for a flow. Later packets do not show who opened it, and without one they could be taken
+ * for a flow that a VNF asked for. */
+static bool orient(mc_engine *e, mc_packet *p, uint64_t own) {
+    bool both = e->config.connection_test && mc_is_whole(p) &&
+                !(p->from_client && own & e->config.connection_test);
+    uint64_t mirrored = both ? classify_mirrored(e, p) : own;
+    p->tests =
+        (own & e->config.packet_tests) | ((p->from_client ? own : mirrored) & e->config.flow_tests);
+    return (own | mirrored) & e->config.connection_test;
+}
+
+static void join(mc_engine *e, mc_packet *p, uint64_t own) {
+    p->known |= 1;
+    p->tests = (own & e->config.packet_tests) | p->flow->tests;
+    mc_flow_touch(e, p);
+}
+
+/* A SYN can show that a flow's orientation was guessed wrongly, or that its ports are reused. */
+static void take_syn(mc_engine *e, mc_packet *p) {
+    if (p->flow->guessed && p->end != p->flow->client) {
+        mc_flow_expire(e, p->flow, true);
+        p->flow = NULL;
+    } else {
+        mc_flow_restart(e, p);
+    }
+}
+
+static bool drop_early(mc_engine *e) {
+    e->count.dropped_by_vnf++;
+    return false;
+}
+
+bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
+    bool live = e->config.live, classified = e->config.packet_tests;
+    uint64_t own = classified ? classify(e, p) : 0, known = own & e->config.packet_tests;
+    uint64_t unknown = e->config.flow_tests | e->config.connection_test;
+    if (known & e->drop_tests && is_doomed(e, known, unknown, live ? p->frame.from : MC_INSIDE) &&
+        (live || is_doomed(e, known, unknown, MC_OUTSIDE)))
+        return drop_early(e);
+
+    if (l->wanted && (p->flow = find(e, l, p)) && (mc_tcp_flags(p) & (MC_SYN | MC_ACK)) == MC_SYN)
+        take_syn(e, p);
+    if (p->flow) {
+        join(e, p, own);
+        p->frame.from = live ? p->frame.from : p->end != p->flow->inside;
+        return true;
+    }
+    p->from_client = sent_by_client(p);
+    bool needs_flow = orient(e, p, classified ? own : classify(e, p));
+    p->frame.from = live ? p->frame.from : recorded_side(e, p);
+    if (p->tests & e->drop_tests && is_doomed(e, p->tests, 0, p->frame.from))
+        return drop_early(e);
+    if (needs_flow && l->wanted) {
+        mc_flow_make_room(e);
+        open_connection(e, l, p);
+    }
+    return true;
+}
+
+void mc_stage_readmit(mc_stage *stage, mc_packet *p) {
+    mc_engine *e = stage->engine;
+    mc_flow *old = p->flow;
+    uint64_t kept = p->tests & stage->place.enclosing;
+    mc_lookup l;
+    mc_packet_parse(p);
+    mc_admit_prepare(e, &l, p);
+    if (l.wanted)
+        p->flow = old && mc_key_equal(&old->key, &l.key) ? old : find(e, &l, p);
+    if (p->flow) {
+        join(e, p, e->config.packet_tests ? classify(e, p) : 0);
+    } else {
+        p->from_client = sent_by_client(p);
+        orient(e, p, classify(e, p));
+    }
+    p->tests = (p->tests & ~stage->place.enclosing) | kept;
+    /* A flow on another branch keeps other state where the rest of this branch would look. */
+    if (p->flow && (p->flow->tests ^ kept) & stage->place.sharing)
+        p->tests &= ~stage->place.sharing;
+}
+
+void mc_stage_retest(mc_stage *stage, mc_packet *p) {
+    mc_engine *e = stage->engine;
+    uint64_t fresh = e->config.packet_tests & ~stage->place.enclosing;
+    if (fresh)
+        p->tests = (p->tests & ~fresh) | (classify(e, p) & fresh);
+}
+
+/* An IP packet has been looked up as it came in, and had no flow. */
+static mc_flow *find_connection(mc_stage *stage, mc_packet *p) {
+    mc_engine *e = stage->engine;
+    mc_lookup l;
+    read_key(e, &l, p, false);
+    e->count.lookups += !p->at.version;
+    mc_flow *flow = mc_table_find(&e->tables[0], &l.key, l.hash);
+    if (!flow) {
+        open_connection(e, &l, p);
+    } else if (!((flow->tests ^ p->tests) & stage->place.sharing)) {
+        p->flow = flow;
+        p->from_client = p->end == flow->client;
+        mc_flow_touch(e, p);
+    }
+    return p->flow;
+}
+
+mc_flow *mc_stage_find(mc_stage *stage, mc_packet *p) {
+    mc_engine *e = stage->engine;
+    uint8_t level = stage->place.level;
+    if (p->known >> level & 1)
+        return level ? p->sessions[level] : p->flow;
+    p->known |= (uint8_t)(1 << level);
+    if (!level)
+        return find_connection(stage, p);
+    mc_key key;
+    mc_key_compose(&key, &e->config.levels[level], p);
+    uint32_t hash = mc_key_hash(&key, e->config.seed);
+    mc_flow *flow = mc_table_find(&e->tables[level], &key, hash);
+    e->count.lookups++;
+    if (flow)
+        flow->seen = e->now;
+    return p->sessions[level] = flow ? flow : mc_flow_open(e, level, &key, hash);
+}

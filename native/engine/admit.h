@@ -1,0 +1,19 @@
+/* Gives a packet its flow, its side and the classifier's answer: once as it comes in, and again
+ * only where a VNF has made or changed it. */
+#ifndef MC_ADMIT_H
+#define MC_ADMIT_H
+
+#include "engine/engine.h"
+
+/* A lookup in steps, so that a batch can prefetch between them. */
+typedef struct {
+    mc_key key;
+    uint32_t hash;
+    bool wanted;
+} mc_lookup;
+
+void mc_admit_prepare(mc_engine *e, mc_lookup *l, mc_packet *p);
+/* For a packet from a driver. False: it is dropped. */
+bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p);
+
+#endif
