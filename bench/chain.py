@@ -1,19 +1,16 @@
 """What flows, rules and VNFs cost: `chain.py [flows] [rules] [counters]`."""
 
 import random
-import statistics
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from measure import MIDDLECLICK, in_turn, once
+from measure import MIDDLECLICK, ROUNDS, against, in_turn, once
 
 import middleclick
 import traces
 from middleclick.vnfs import Firewall, FlowCounter
-
-ROUNDS = 11
 
 
 def command(folder: Path, chain: str, trace: Path, *options: str) -> list[str | Path]:
@@ -27,13 +24,17 @@ def compare(folder: Path, title: str, chains: list[str]) -> None:
     trace = folder / "small.pcap"
     if not trace.exists():
         traces.write(trace, traces.small())
-    whole = [cost.seconds for cost in in_turn([command(folder, c, trace) for c in chains], ROUNDS)]
+    whole = [
+        [c.seconds for c in costs] for costs in in_turn([command(folder, c, trace) for c in chains])
+    ]
     scope = {"Chain": middleclick.Chain, "Firewall": Firewall, "FlowCounter": FlowCounter}
     loaded = [eval(chain, scope) for chain in chains]
     rounds = [[traffic_time(chain, trace) for chain in loaded] for _ in range(ROUNDS)]
-    traffic = [statistics.median(times) for times in zip(*rounds, strict=True)]
-    for what, (base, other) in ("the traffic", traffic), ("the whole process", whole):
-        print(f"{title}, {what}: {other:.3f} s against {base:.3f} s, ratio {other / base:.2f}")
+    for what, (base, other) in (
+        ("the traffic", zip(*rounds, strict=True)),
+        ("the whole process", whole),
+    ):
+        print(f"{title}, {what}: {against(other, base)}")
 
 
 def traffic_time(chain: middleclick.Chain, trace: Path) -> float:

@@ -5,9 +5,11 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+ROUNDS = 21
 MIDDLECLICK = [sys.executable, "-m", "middleclick"]
 
 
@@ -27,10 +29,14 @@ def once(command: list[str | Path]) -> Cost:
     return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024)
 
 
-def in_turn(commands: list[list[str | Path]], rounds: int = 11) -> list[Cost]:
-    """The median time and the highest memory of each command, after one round to warm up."""
-    costs = [[once(command) for command in commands] for _ in range(rounds + 1)][1:]
-    return [
-        Cost(statistics.median(c.seconds for c in runs), max(c.memory for c in runs))
-        for runs in zip(*costs, strict=True)
-    ]
+def in_turn(commands: list[list[str | Path]]) -> list[list[Cost]]:
+    """Each command's costs, round by round, after one round to warm up."""
+    rounds = [[once(command) for command in commands] for _ in range(ROUNDS + 1)][1:]
+    return [list(costs) for costs in zip(*rounds, strict=True)]
+
+
+def against(times: Sequence[float], base: Sequence[float]) -> str:
+    """The median times, and the median of the ratios within each round."""
+    ratio = statistics.median(a / b for a, b in zip(times, base, strict=True))
+    ours, theirs = statistics.median(times), statistics.median(base)
+    return f"{ours:.3f} s against {theirs:.3f} s, ratio {ratio:.2f}"

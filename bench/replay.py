@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import MIDDLECLICK, in_turn
+from measure import MIDDLECLICK, against, in_turn
 
 import traces
 
@@ -20,6 +20,5 @@ with tempfile.TemporaryDirectory() as folder:
         ]
     )
     print(f"capture      {trace.stat().st_size / 1e6:.0f} MB")
-print(f"tcpdump      {tcpdump.seconds:.2f} s")
-print(f"middleclick  {ours.seconds:.2f} s, {ours.memory / 1e6:.0f} MB at the peak")
-print(f"ratio        {ours.seconds / tcpdump.seconds:.2f}")
+print("time        ", against([c.seconds for c in ours], [c.seconds for c in tcpdump]))
+print(f"peak memory  {max(c.memory for c in ours) / 1e6:.0f} MB")

@@ -58,7 +58,7 @@ def _datagram(source: bytes, sport: int, dport: int) -> bytes:
 
 
 def small(flows: int = 100_000, frames: int = 4_000_000) -> Iterator[bytes]:
-    """Short UDP frames from 198.18.0.0/16 to ports below 2000, each from a flow chosen at random."""
+    """Short UDP frames from 198.18.0.0/16 to ports below 2000, each of a random flow."""
     rng = random.Random(0)
     kinds = [
         _datagram(

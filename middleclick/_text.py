@@ -35,7 +35,7 @@ def read_text(path: str) -> str:
     if len(raw) > SIZE_LIMIT:
         raise ChainError(f"{path} is larger than {SIZE_LIMIT >> 20} MiB")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not encoding and b"\0" in raw:
+    if not encoding and raw.count(0) > len(raw) // 8:
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     try:
         text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")

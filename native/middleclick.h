@@ -16,7 +16,7 @@
  *   python    a module of its own: the mc_host that runs Python VNFs
  *   vnfs      a library of its own: the native VNFs
  *
- * Only io makes system calls or reads a clock. Times are nanoseconds since 1970. Arguments are
+ * Only io does I/O or reads a clock. Times are nanoseconds since 1970. Arguments are
  * copied or used during the call unless a comment says otherwise. An engine belongs to one thread.
  */
 #ifndef MIDDLECLICK_H

@@ -4,6 +4,7 @@ import json
 import subprocess
 
 import pytest
+from scapy.layers.inet import ICMP
 from scapy.layers.l2 import ARP
 
 from middleclick import Access, Chain, ChainError, Scratchpad, Switch, explain, u64
@@ -20,7 +21,7 @@ from middleclick.vnfs import (
     Replace,
     WordMatcher,
 )
-from support.packets import ETHER, Bench, answer, frames, tcp, through, udp
+from support.packets import ETHER, V4, Bench, answer, frames, tcp, through, udp
 from support.tools import ROOT, middleclick, need
 from support.vnfs import packet_vnf
 
@@ -168,3 +169,9 @@ def test_a_chain_past_a_limit_is_refused():
         explain(Chain(*(Replace(b"a", b"b").on(TCP(f"port {n}")) for n in range(64))))
     with pytest.raises(ChainError, match="7 different session keys"):
         explain(Chain(*(FlowCounter(session=(f"ip[{n}]",)) for n in range(8))))
+
+
+def test_each_type_of_icmp_message_takes_its_own_branch():
+    chain = Chain(Switch({"icmp[icmptype] = 13": FlowCounter()}, default=Drop()))
+    stamp, mask = (ETHER / V4 / ICMP(type=kind) for kind in (13, 17))
+    assert through(chain, [stamp, mask, stamp]) == frames([stamp, stamp])

@@ -54,6 +54,8 @@ def primitive(rng):
     way = rng.choice(["", "", "src ", "dst ", "src or dst ", "src and dst "])
     proto, port = rng.choice(["", "tcp ", "udp "]), rng.choice(PORTS)
     relation = rng.choice(["=", "==", "!=", "<", "<=", ">", ">="])
+    flags = rng.choice(["tcp-syn|tcp-ack", "tcp-fin"])
+    place = rng.choice(["8", "1", "2:2", "6:2"])
     choices = [
         f"{way}host {ipv4(rng)}",
         f"ip {way}host {ipv4(rng)}",
@@ -70,10 +72,10 @@ def primitive(rng):
         rng.choice(["ether broadcast", "ether multicast", "ip multicast", "ip6 multicast"]),
         f"ether {way}host {rng.choice(MACS)}",
         f"{rng.choice(['less', 'greater', 'len ' + relation])} {rng.randrange(50, 130)}",
-        f"tcp[tcpflags] & ({rng.choice(['tcp-syn|tcp-ack', 'tcp-fin'])}) {relation} {rng.choice([0, 2, 18])}",
+        f"tcp[tcpflags] & ({flags}) {relation} {rng.choice([0, 2, 18])}",
         f"icmp[icmptype] {relation} icmp-{rng.choice(['echo', 'unreach'])}",
         f"icmp6[icmp6type] {relation} icmp6-echo",
-        f"ip[{rng.choice(['8', '1', '2:2', '6:2'])}] & {rng.randrange(256):#x} {relation} {rng.randrange(70)}",
+        f"ip[{place}] & {rng.randrange(256):#x} {relation} {rng.randrange(70)}",
         f"{rng.randrange(256)} {relation} udp[{rng.randrange(40)}]",
         f"ip6[6] {relation} 6",
         f"ether[0:4] {relation} 0x02000000",
@@ -268,3 +270,9 @@ def test_a_wrong_rule_gives_its_line(rule, message, tmp_path):
         Firewall(tmp_path / "rules")
     with pytest.raises(ChainError, match="rule 2: "):
         Firewall(["allow tcp", rule])
+
+
+def test_an_empty_rule_file_is_warned_of(tmp_path, caplog):
+    (tmp_path / "rules").write_text("")
+    Firewall(tmp_path / "rules")
+    assert "has no rules" in caplog.text

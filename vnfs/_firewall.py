@@ -3,6 +3,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from middleclick import Access, ChainError
+from middleclick._faults import logger
 from middleclick._filter import EVERYTHING, Filter
 from middleclick._native import lib
 from middleclick._text import entries, locate, read_text
@@ -39,6 +40,8 @@ class Firewall(Drop):
         if str(default).lower() not in _DROPS:
             raise ChainError(f'default must be "allow" or "drop", not {default!r}')
         lines = _lines(rules)
+        if not lines and isinstance(rules, str | os.PathLike):
+            logger().warning("%s has no rules, so the firewall will %s everything", rules, default)
         self._rules = [*(_rule(*line) for line in lines), (EVERYTHING, _DROPS[default.lower()])]
         self._rule_labels = [*(text for _, text in lines), f"{default.lower()} the rest"]
         if stateful:

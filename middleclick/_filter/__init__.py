@@ -1,7 +1,7 @@
 """Filters in tcpdump's language.
 
 `parser` reads the text, `primitives` says what each word tests, and `diagram` combines the tests
-into a canonical decision diagram, on which emptiness is a comparison. `native_rules` flattens the
+into a decision diagram, on which emptiness is a comparison. `native_rules` flattens the
 diagrams of a whole chain for the native classifier.
 """
 

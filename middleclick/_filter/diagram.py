@@ -1,11 +1,12 @@
 """Ordered decision diagrams over ranges of header fields.
 
-Equal diagrams are the same object. Besides yes and no there is a third answer, for a test that
-reads past the end of the packet: as in BPF, it makes the whole filter fail, even under `not`.
+A diagram that nothing matches is NO itself. Besides yes and no there is a third answer, for a
+test that reads past the end of the packet: as in BPF, it fails the whole filter, even under `not`.
 """
 
-import weakref
-from collections.abc import Iterable
+import operator
+from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from middleclick._errors import ChainError
@@ -27,7 +28,7 @@ class Field(NamedTuple):
 class Node:
     """Child i takes the field's values up to `lasts[i]`. The last of those is ABSENT."""
 
-    __slots__ = ("__weakref__", "children", "field", "lasts")
+    __slots__ = ("children", "field", "lasts")
 
     def __init__(self, field: Field, lasts: tuple[int, ...], children: tuple["Node", ...]) -> None:
         self.field = field
@@ -38,22 +39,22 @@ class Node:
 _LEAF = Field(1 << 16)
 NO, YES, SHORT = (Node(_LEAF, (), ()) for _ in range(3))
 
-_known: "weakref.WeakValueDictionary[object, Node]" = weakref.WeakValueDictionary()
+_WHOLE = (ABSENT,)
+_KNOWN_LIMIT = 500_000
+_known: dict[object, Node] = {}
+"""Forgetting these costs only sharing: a node whose ways all lead to NO is never made."""
 
 
-def make(field: Field, edges: Iterable[tuple[int, Node]]) -> Node:
-    lasts: list[int] = []
-    children: list[Node] = []
-    for last, child in edges:
-        if children and children[-1] is child:
-            lasts[-1] = last
-        else:
-            lasts.append(last)
-            children.append(child)
+def make(field: Field, lasts: Sequence[int], children: Sequence[Node]) -> Node:
+    if any(map(operator.is_, children, children[1:])):
+        differs = [*map(operator.is_not, children, children[1:]), True]
+        lasts, children = list(compress(lasts, differs)), list(compress(children, differs))
     if len(children) == 1:
         return children[0]
     key = field, tuple(lasts), tuple(children)
     if (node := _known.get(key)) is None:
+        if len(_known) >= _KNOWN_LIMIT:
+            _known.clear()
         node = _known[key] = Node(*key)
     return node
 
@@ -63,10 +64,11 @@ def within(field: Field, low: int, high: int | None = None, absent: Node = SHORT
     top = field.mask & ((1 << 8 * field.size) - 1)
     low, high = max(low, 0), min(low if high is None else high, top)
     if low > high:
-        return make(field, [(ABSENT - 1, NO), (ABSENT, absent)])
-    before = [(low - 1, NO)] if low else []
-    inside = [(high, YES), (ABSENT - 1, NO)] if high < top else [(ABSENT - 1, YES)]
-    return make(field, [*before, *inside, (ABSENT, absent)])
+        return make(field, (ABSENT - 1, ABSENT), (NO, absent))
+    lasts, children = [low - 1, high, ABSENT - 1, ABSENT], [NO, YES, NO, absent]
+    if high == top:
+        del lasts[1], children[2]
+    return make(field, lasts[not low :], children[not low :])
 
 
 def _choose(test: Node, yes: Node, no: Node, done: dict[object, Node]) -> Node:
@@ -79,17 +81,26 @@ def _choose(test: Node, yes: Node, no: Node, done: dict[object, Node]) -> Node:
     if len(done) > _STEP_LIMIT:
         raise ChainError("this filter is too intricate; split it into several rules")
     field = min(test.field, yes.field, no.field)
-    (a, a_to), (b, b_to), (c, c_to) = (
-        (node.lasts, node.children) if node.field == field else ((ABSENT,), (node,))
-        for node in (test, yes, no)
-    )
-    edges = []
+    if field < yes.field and field < no.field:  # the usual case, and much the cheaper
+        children = [
+            yes if c is YES else no if c is NO else c if c is SHORT else _choose(c, yes, no, done)
+            for c in test.children
+        ]
+        result = done[test, yes, no] = make(field, test.lasts, children)
+        return result
+    a, a_to = (test.lasts, test.children) if test.field == field else (_WHOLE, (test,))
+    b, b_to = (yes.lasts, yes.children) if yes.field == field else (_WHOLE, (yes,))
+    c, c_to = (no.lasts, no.children) if no.field == field else (_WHOLE, (no,))
+    lasts, children = [], []
     i = j = k = last = 0
     while last != ABSENT:
-        last = min(a[i], b[j], c[k])
-        edges.append((last, _choose(a_to[i], b_to[j], c_to[k], done)))
+        lasts.append(last := min(a[i], b[j], c[k]))
+        t = a_to[i]
+        children.append(
+            b_to[j] if t is YES else c_to[k] if t is NO else _choose(t, b_to[j], c_to[k], done)
+        )
         i, j, k = i + (a[i] == last), j + (b[j] == last), k + (c[k] == last)
-    result = done[test, yes, no] = make(field, edges)
+    result = done[test, yes, no] = make(field, lasts, children)
     return result
 
 
@@ -117,8 +128,10 @@ def settle(test: Node, done: dict[Node, Node] | None = None) -> Node:
         return YES if test is YES else NO
     done = {} if done is None else done
     if test not in done:
-        children = [settle(child, done) for child in test.children]
-        done[test] = make(test.field, zip(test.lasts, children, strict=True))
+        children = [
+            NO if c is SHORT else c if c.field is _LEAF else settle(c, done) for c in test.children
+        ]
+        done[test] = make(test.field, test.lasts, children)
     return done[test]
 
 
@@ -137,7 +150,7 @@ def forget_after(test: Node, field: Field) -> Node:
     if test.field > field:
         return NO if test is NO else YES
     children = [forget_after(child, field) for child in test.children]
-    return make(test.field, zip(test.lasts, children, strict=True))
+    return make(test.field, test.lasts, children)
 
 
 def values(test: Node, field: Field) -> set[tuple[int, int]]:

@@ -7,6 +7,7 @@
 #include "store/arena.h"
 
 enum { NO, YES };
+#define INDEX_FROM 8
 #define BUCKETS ((size_t)1 << 16)
 
 /* A rule that can still decide, and how far its diagram has been walked. */
@@ -14,22 +15,41 @@ typedef struct {
     uint32_t rule, node;
 } pending;
 
-/* A node of the product: everything that is still open once some fields are known. */
-typedef struct branch {
-    const mc_field *field; /* NULL in a leaf */
-    uint64_t bits;         /* a leaf's answer */
-    size_t ways;
-    uint64_t *last;        /* per way, the highest value that takes it */
-    struct branch **child; /* per way; NULL until a packet goes there */
-    struct branch *same_bucket;
+typedef struct branch branch;
+
+typedef struct {
+    uint64_t last; /* the highest value that takes this way */
+    branch *child; /* NULL until a packet goes there */
+} way;
+
+/* What is still open once some fields are known. */
+typedef struct residue {
+    struct residue *same_bucket;
+    branch *branch;
+    uint32_t field;
     size_t count;
     pending open[];
-} branch;
+} residue;
+
+/* A node of the product. One with many ways has an index: entry i is the way of the value
+ * `base + (i << shift)`, so that few are left to search. */
+struct branch {
+    mc_field field;
+    union {
+        uint64_t bits; /* a leaf's answer */
+        const uint32_t *index;
+    };
+    const residue *from;
+    uint32_t count; /* of ways; 0 in a leaf */
+    uint32_t base, buckets, shift;
+    way ways[];
+};
 
 struct mc_classifier {
     mc_rules rules; /* the arrays are in `tables` */
-    mc_arena tables, product;
-    branch *root, **buckets;
+    mc_arena tables, product, residues;
+    branch *root;
+    residue **buckets;
     pending *scratch;
     uint64_t *borders;
 };
@@ -46,35 +66,56 @@ static int ascending(const void *a, const void *b) {
     return (x > y) - (x < y);
 }
 
-/* Picks the earliest field that an open rule tests, and cuts it wherever one of them does. */
-static bool split(mc_classifier *c, branch *b) {
-    const mc_rules *r = &c->rules;
-    uint32_t field = UINT32_MAX;
-    for (size_t i = 0; i < b->count; i++) {
-        if (b->open[i].node == YES)
-            b->bits |= r->rules[b->open[i].rule].bits;
-        else
-            field = MC_MIN(field, r->nodes[b->open[i].node].field);
+static bool build_index(mc_classifier *c, branch *b) {
+    /* The last ways reach to the top of the field and beyond, far from where the others lie. */
+    uint64_t span = b->ways[b->count - 3].last - (b->base = (uint32_t)b->ways[0].last);
+    while (span >> b->shift >= 4 * b->count)
+        b->shift++;
+    b->buckets = (uint32_t)(span >> b->shift) + 1;
+    uint32_t *index = mc_arena_take(&c->product, (b->buckets + 2) * sizeof *index), at = 0;
+    if (!index)
+        return false;
+    for (uint32_t i = 0; i <= b->buckets; i++) {
+        while (at + 1 < b->count && b->ways[at].last < b->base + ((uint64_t)i << b->shift))
+            at++;
+        index[i] = at;
     }
-    if (field == UINT32_MAX)
-        return true;
-    size_t borders = 0;
-    for (size_t i = 0; i < b->count; i++) {
-        const mc_node *node = &r->nodes[b->open[i].node];
-        for (uint32_t e = 0; b->open[i].node != YES && node->field == field && e < node->edge_count;
-             e++)
-            c->borders[borders++] = r->edges[node->first_edge + e].last;
+    index[b->buckets + 1] = b->count - 1;
+    b->index = index;
+    return true;
+}
+
+/* Picks the earliest field that an open rule tests, and cuts it wherever one of them does. */
+static branch *split(mc_classifier *c, residue *rest) {
+    const mc_rules *r = &c->rules;
+    uint64_t bits = 0;
+    rest->field = UINT32_MAX;
+    for (const pending *open = rest->open; open < rest->open + rest->count; open++) {
+        if (open->node == YES)
+            bits |= r->rules[open->rule].bits;
+        else
+            rest->field = MC_MIN(rest->field, r->nodes[open->node].field);
+    }
+    size_t borders = 0, ways = 0;
+    for (const pending *open = rest->open; open < rest->open + rest->count; open++) {
+        const mc_node *node = &r->nodes[open->node];
+        for (uint32_t i = 0; node->field == rest->field && i < node->edge_count; i++)
+            c->borders[borders++] = r->edges[node->first_edge + i].last;
     }
     qsort(c->borders, borders, sizeof *c->borders, ascending);
     for (size_t i = 0; i < borders; i++)
-        if (!i || c->borders[i] != c->borders[b->ways - 1])
-            c->borders[b->ways++] = c->borders[i];
-    if (!(b->last = mc_arena_take(&c->product, b->ways * (sizeof *b->last + sizeof *b->child))))
-        return false;
-    memcpy(b->last, c->borders, b->ways * sizeof *b->last);
-    b->child = memset(b->last + b->ways, 0, b->ways * sizeof *b->child);
-    b->field = &r->fields[field];
-    return true;
+        if (!i || c->borders[i] != c->borders[ways - 1])
+            c->borders[ways++] = c->borders[i];
+
+    branch *b = mc_arena_take(&c->product, sizeof *b + ways * sizeof(way));
+    if (!b)
+        return NULL;
+    *b = (branch){.bits = bits, .from = rest, .count = (uint32_t)ways};
+    if (ways)
+        b->field = r->fields[rest->field];
+    for (size_t i = 0; i < ways; i++)
+        b->ways[i] = (way){c->borders[i], NULL};
+    return ways < INDEX_FROM || build_index(c, b) ? b : NULL;
 }
 
 /* The one branch for the first `count` entries of the scratch list, or NULL without memory. */
@@ -83,15 +124,17 @@ static branch *intern(mc_classifier *c, size_t count) {
     for (size_t i = 0; i < count; i++)
         hash = (hash ^ ((uint64_t)c->scratch[i].rule << 24) ^ c->scratch[i].node) *
                UINT64_C(0x9e3779b97f4a7c15);
-    branch **bucket = &c->buckets[hash >> 48 & (BUCKETS - 1)], *b;
-    for (b = *bucket; b; b = b->same_bucket)
-        if (b->count == count && !memcmp(b->open, c->scratch, count * sizeof(pending)))
-            return b;
-    if (!(b = mc_arena_take(&c->product, sizeof *b + count * sizeof(pending))))
+    residue **bucket = &c->buckets[hash >> 48 & (BUCKETS - 1)], *rest;
+    for (rest = *bucket; rest; rest = rest->same_bucket)
+        if (rest->count == count && !memcmp(rest->open, c->scratch, count * sizeof(pending)))
+            return rest->branch;
+    if (!(rest = mc_arena_take(&c->residues, sizeof *rest + count * sizeof(pending))))
         return NULL;
-    *b = (branch){.same_bucket = *bucket, .count = count};
-    memcpy(b->open, c->scratch, count * sizeof(pending));
-    return split(c, b) ? *bucket = b : NULL;
+    *rest = (residue){.same_bucket = *bucket, .count = count};
+    memcpy(rest->open, c->scratch, count * sizeof(pending));
+    if ((rest->branch = split(c, rest)))
+        *bucket = rest;
+    return rest->branch;
 }
 
 /* Adds a rule to the scratch list, unless it has failed or an earlier one of its group holds. */
@@ -104,12 +147,12 @@ static size_t keep(mc_classifier *c, size_t count, pending next) {
     return count;
 }
 
-static branch *descend(mc_classifier *c, const branch *from, uint64_t value) {
+static branch *descend(mc_classifier *c, const residue *from, uint64_t value) {
     const mc_rules *r = &c->rules;
     size_t count = 0;
     for (size_t i = 0; i < from->count; i++) {
         pending next = from->open[i];
-        if (next.node != YES && &r->fields[r->nodes[next.node].field] == from->field)
+        if (next.node != YES && r->nodes[next.node].field == from->field)
             next.node = follow(r, next.node, value);
         count = keep(c, count, next);
     }
@@ -117,9 +160,10 @@ static branch *descend(mc_classifier *c, const branch *from, uint64_t value) {
 }
 
 static void start_over(mc_classifier *c) {
-    if (c->product.used)
+    if (c->residues.used)
         memset(c->buckets, 0, BUCKETS * sizeof *c->buckets);
     mc_arena_reset(&c->product);
+    mc_arena_reset(&c->residues);
     size_t count = 0;
     for (uint32_t i = 0; i < c->rules.rule_count; i++)
         count = keep(c, count, (pending){i, c->rules.rules[i].node});
@@ -142,18 +186,30 @@ static uint64_t classify_slowly(const mc_rules *r, const mc_packet *p) {
     return bits;
 }
 
+static way *choose(branch *b, uint64_t value) {
+    way *w = b->ways;
+    size_t span = b->count;
+    if (span >= INDEX_FROM) {
+        const uint32_t *entry =
+            b->index + MC_MIN((MC_MAX(value, b->base) - b->base) >> b->shift, b->buckets);
+        w += entry[0];
+        span = entry[1] - entry[0] + 1;
+    }
+    for (; span > 2; span -= span / 2)
+        w += w[span / 2 - 1].last < value ? span / 2 : 0;
+    return w + (w->last < value);
+}
+
 uint64_t mc_classify(mc_classifier *c, const mc_packet *p) {
-    if (c->product.used > MC_CLASSIFIER_MEMORY)
+    if (c->product.used + c->residues.used > MC_CLASSIFIER_MEMORY)
         start_over(c);
     branch *b = c->root;
-    while (b && b->field) {
-        uint64_t value = mc_field_read(b->field, p);
-        size_t way = 0;
-        for (size_t span = b->ways; span > 1; span -= span / 2)
-            way += b->last[way + span / 2 - 1] < value ? span / 2 : 0;
-        if (!b->child[way])
-            b->child[way] = descend(c, b, value);
-        b = b->child[way];
+    while (b && b->count) {
+        uint64_t value = mc_field_read(&b->field, p);
+        way *w = choose(b, value);
+        if (!w->child)
+            w->child = descend(c, b->from, value);
+        b = w->child;
     }
     return b ? b->bits : classify_slowly(&c->rules, p);
 }
@@ -191,6 +247,7 @@ void mc_classifier_free(mc_classifier *c) {
         return;
     mc_arena_free(&c->tables);
     mc_arena_free(&c->product);
+    mc_arena_free(&c->residues);
     free(c->buckets);
     free(c);
 }

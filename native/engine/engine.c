@@ -36,16 +36,17 @@ bool mc_engine_add(mc_engine *e, mc_stage *stage) {
         return false;
     }
     stage->index = e->stage_count;
+    stage->bit = (uint64_t)1 << stage->index;
+    if (!stage->process)
+        stage->process = stage->ops->process;
+    if (stage->index)
+        (stage->onward[MC_OUTSIDE] = e->stages[stage->index - 1])->onward[MC_INSIDE] = stage;
     e->stages[e->stage_count++] = stage;
     e->translators += stage->ops->translator != NULL;
     if (stage->place.drops)
         e->drop_tests |= stage->place.drops == MC_DROPS_ALL ? stage->place.any : stage->place.match;
     return true;
 }
-
-static int step(const mc_packet *p) { return p->frame.from == MC_INSIDE ? 1 : -1; }
-
-static bool in_chain(const mc_engine *e, int stage) { return stage >= 0 && stage < e->stage_count; }
 
 void mc_engine_output(mc_engine *e, const mc_packet *p) {
     e->count.frames_out++;
@@ -74,19 +75,16 @@ static void leave(mc_engine *e, mc_packet *p) {
 }
 
 static void run(mc_engine *e, mc_packet *p) {
-    for (; in_chain(e, p->stage); p->stage += step(p)) {
-        mc_stage *stage = e->stages[p->stage];
-        if (mc_stage_wants(stage, p->tests) && !stage->ops->process(stage, p))
+    for (; p->stage; p->stage = p->stage->onward[p->frame.from])
+        if (mc_stage_wants(p->stage, p->tests) && !p->stage->process(p->stage, p))
             return;
-    }
     leave(e, p);
 }
 
 /* A fragment that goes on at once meets the stages that take fragments. The copy that is put
  * together later meets the others, unless it is dropped first. */
 static void run_unheld(mc_engine *e, mc_packet *p) {
-    for (; in_chain(e, p->stage); p->stage += step(p)) {
-        mc_stage *stage = e->stages[p->stage];
+    for (mc_stage *stage = p->stage; stage; stage = stage->onward[p->frame.from]) {
         if (!mc_stage_wants(stage, p->tests))
             continue;
         if (p->ghost && stage->place.drops == MC_DROPS_ALL)
@@ -103,7 +101,7 @@ void mc_engine_drain(mc_engine *e) {
         mc_packet *p = e->queue;
         if (!(e->queue = p->next))
             e->queue_end = &e->queue;
-        if (sent < MOST_SENT || !in_chain(e, p->stage))
+        if (sent < MOST_SENT || !p->stage)
             run(e, p);
         else
             e->count.dropped_queue_full++;
@@ -162,8 +160,7 @@ void mc_stage_send(mc_stage *stage, mc_packet *p) {
     mc_engine *e = stage->engine;
     if (e->muted)
         return;
-    p->stage = stage->index + step(p);
-    if (in_chain(e, p->stage))
+    if ((p->stage = stage->onward[p->frame.from]))
         mc_stage_retest(stage, p);
     p->next = NULL;
     *e->queue_end = p;
@@ -210,7 +207,7 @@ static void enter(mc_engine *e, mc_lookup *l, mc_packet *p, bool unheld) {
         return;
     mc_flow *flow = p->flow;
     p->far_view = e->translators && !e->config.live && take_far_view(e, p);
-    p->stage = p->frame.from == MC_INSIDE ? 0 : e->stage_count - 1;
+    p->stage = e->stages[p->frame.from == MC_INSIDE ? 0 : MC_MAX(e->stage_count - 1, 0)];
     if (unheld)
         run_unheld(e, p);
     else
@@ -268,33 +265,33 @@ static void receive(mc_counters *count, mc_packet *p) {
     }
 }
 
-static void prefetch_flow(const mc_table *table, uint32_t hash) {
-    const char *flow = (const char *)*mc_table_bucket(table, hash);
-    for (size_t at = 0; flow && at < MC_MIN(table->pool.size + 48, 640); at += 64)
-        __builtin_prefetch(flow + at, 1);
-}
-
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     mc_lookup lookups[MC_BATCH];
-    for (size_t i = 0; i < count; i++) {
-        receive(&e->count, &packets[i]);
-        mc_admit_prepare(e, &lookups[i], &packets[i]);
-    }
+    /* A lookup misses the cache three times: for the bucket, the first flow in it, and the rest of
+     * the right flow. Each is asked for some packets before it is needed. */
     enum { AHEAD = 6 };
-    for (size_t i = 0; i < count + AHEAD; i++) {
-        if (i < count && lookups[i].wanted)
-            prefetch_flow(&e->tables[0], lookups[i].hash);
-        if (i < AHEAD)
+    const mc_table *table = &e->tables[0];
+    for (size_t i = 0; i < count + 3 * AHEAD; i++) {
+        size_t second = i - AHEAD, third = i - 2 * AHEAD, turn = i - 3 * AHEAD;
+        if (i < count) {
+            receive(&e->count, &packets[i]);
+            mc_admit_prepare(e, &lookups[i], &packets[i]);
+        }
+        if (second < count && lookups[second].wanted)
+            __builtin_prefetch(*mc_table_bucket(table, lookups[second].hash));
+        if (third < count && lookups[third].wanted)
+            mc_table_prefetch(table, lookups[third].hash);
+        if (turn >= count)
             continue;
-        mc_packet *p = &packets[i - AHEAD];
+        mc_packet *p = &packets[turn];
         pass_time(e, p->frame.time);
         if (p->at.parsed == MC_PARSED_FRAGMENT)
-            enter_fragment(e, &lookups[i - AHEAD], p);
+            enter_fragment(e, &lookups[turn], p);
         else if (p->frame.segment_size && p->at.protocol == MC_UDP && mc_is_whole(p) &&
                  e->stage_count)
             enter_train(e, p);
         else
-            enter(e, &lookups[i - AHEAD], p, false);
+            enter(e, &lookups[turn], p, false);
         settle(e);
     }
     flush(e);

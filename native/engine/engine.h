@@ -13,7 +13,7 @@
 #include "engine/counters.h"
 #include "flow/table.h"
 
-#define MC_BATCH 64
+#define MC_BATCH 256
 #define MC_BUFFER_UNDER_PRESSURE ((size_t)32 << 10)
 /* The part of a packet that a copy of it needs. */
 #define MC_PACKET_COPIED offsetof(mc_packet, sessions)
@@ -58,6 +58,10 @@ typedef struct {
 } mc_stage_ops;
 
 struct mc_stage {
+    /* As in `ops`, or a stage's own form that goes on through its like, and sets `p->stage`. */
+    bool (*process)(mc_stage *stage, mc_packet *p);
+    mc_stage *onward[2]; /* the next, by the side that a packet is from */
+    uint64_t bit;        /* in a flow's `open` */
     const mc_stage_ops *ops;
     mc_engine *engine;
     int index;
@@ -137,7 +141,7 @@ static inline size_t mc_engine_buffer_limit(const mc_engine *e) {
 }
 
 static inline bool mc_stage_is_open(const mc_stage *stage, const mc_flow *flow) {
-    return flow->open >> stage->index & 1;
+    return flow->open & stage->bit;
 }
 
 #endif

@@ -61,18 +61,18 @@ void mc_stage_keep(mc_stage *stage, mc_flow *flow) {
     if (flow->young && flow->key.protocol != MC_TCP)
         grow_up(e, flow);
     flow->used = true;
-    flow->open |= (uint64_t)1 << stage->index;
+    flow->open |= stage->bit;
     mc_timers_set(timers_of(e, flow), &flow->timer, flow->seen + stage->ops->timeout(stage, flow));
 }
 
 void mc_stage_forget(mc_stage *stage, mc_flow *flow) {
-    flow->open &= ~((uint64_t)1 << stage->index);
+    flow->open &= ~stage->bit;
     mc_timers_set(timers_of(stage->engine, flow), &flow->timer, stage->engine->now);
 }
 
 static void release(mc_stage *stage, mc_flow *flow) {
     stage->ops->release(stage, flow);
-    flow->open &= ~((uint64_t)1 << stage->index);
+    flow->open &= ~stage->bit;
     mc_engine_drain(stage->engine);
 }
 

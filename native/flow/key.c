@@ -32,6 +32,8 @@ uint8_t mc_key_read(mc_key *key, const mc_packet *p) {
             destination = mc_get16(mc_transport(p) + 2);
         } else if (mc_is_echo(p)) {
             source = destination = mc_get16(mc_transport(p) + 4);
+        } else if (mc_is_icmp(p)) {
+            source = destination = (uint16_t)(0xff00 | mc_transport(p)[0]);
         }
     }
     return p->at.version == 4

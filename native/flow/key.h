@@ -7,7 +7,7 @@
 typedef union {
     struct {
         uint8_t address[2][16];
-        uint16_t port[2]; /* of an ICMP echo: its identifier */
+        uint16_t port[2]; /* of an ICMP echo its identifier; of other ICMP, 0xff00 + its type */
         uint16_t vlan[2];
         uint8_t version, protocol;
     };

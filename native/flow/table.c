@@ -9,7 +9,7 @@ bool mc_table_init(mc_table *t, size_t limit, size_t scratchpad_size) {
     *t = (mc_table){
         .limit = limit, .round = FIRST_ROUND, .pool.size = sizeof(mc_flow) + scratchpad_size};
     /* Pages of a large calloc take no memory until a bucket in them is used. */
-    return (t->buckets = calloc(MC_MAX(limit, FIRST_ROUND), sizeof *t->buckets));
+    return (t->buckets = calloc(MC_MAX(2 * limit + 1, FIRST_ROUND), sizeof *t->buckets));
 }
 
 void mc_table_free(mc_table *t) {
@@ -47,7 +47,7 @@ mc_flow *mc_table_add(mc_table *t, const mc_key *key, uint32_t hash) {
     mc_flow *flow = t->count < t->limit ? mc_pool_take(&t->pool) : NULL;
     if (!flow)
         return NULL;
-    if (++t->count > t->round + t->split)
+    for (t->count++; 2 * t->count > t->round + t->split;)
         split_one(t);
     flow->key = *key;
     flow->hash = hash;

@@ -1,6 +1,6 @@
 /* The flow table: a hash table of pooled flow control blocks (FCBs).
  *
- * It grows by linear hashing, one bucket per insertion, so there is never a pause to rehash. The
+ * It grows by linear hashing, two buckets per insertion, so there is never a pause to rehash. The
  * hash is keyed, so that nobody outside can choose flows that share a bucket. */
 #ifndef MC_TABLE_H
 #define MC_TABLE_H
@@ -53,6 +53,20 @@ void mc_table_free(mc_table *t);
 static inline mc_flow **mc_table_bucket(const mc_table *t, uint32_t hash) {
     size_t index = hash & (t->round - 1);
     return &t->buckets[index < t->split ? hash & (2 * t->round - 1) : index];
+}
+
+/* Inlined by force: a compiler takes a function that only prefetches for one without effect. */
+__attribute__((always_inline)) static inline void mc_table_prefetch(const mc_table *t,
+                                                                    uint32_t hash) {
+    const mc_flow *flow = *mc_table_bucket(t, hash);
+    if (flow && flow->hash != hash)
+        flow = flow->same_bucket;
+    if (!flow)
+        return;
+    size_t size = MC_MIN(t->pool.size, 640);
+    for (size_t at = 0; at < size; at += 64)
+        __builtin_prefetch((const char *)flow + at, 1);
+    __builtin_prefetch((const char *)flow + size - 1, 1);
 }
 
 mc_flow *mc_table_find(const mc_table *t, const mc_key *key, uint32_t hash);

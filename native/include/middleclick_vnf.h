@@ -99,7 +99,7 @@ typedef struct mc_packet {
     bool ghost;    /* a reassembled copy of fragments that have gone on */
     bool far_view; /* a recorded reply, to be shown as the far side of a translation sent it */
     uint16_t mtu;  /* not 0: it leaves in fragments if its datagram is longer */
-    int stage;     /* the next one it meets */
+    struct mc_stage *stage; /* the one it is at, or NULL after the last */
     struct mc_packet *next;
     const struct mc_origin *origin; /* the fragments that it was made from */
     struct mc_flow *sessions[8];    /* by level, from 1 */

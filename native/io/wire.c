@@ -7,6 +7,8 @@
 
 #include "io/port.h"
 
+/* Frames from one port before the other has its turn. */
+#define TURN 64
 #define STEP (200 * MC_MILLISECOND)
 
 struct mc_wire {
@@ -14,7 +16,7 @@ struct mc_wire {
     mc_engine *engine;
     mc_port *ports[2]; /* by side */
     int64_t epoch;     /* makes the steady clock read like the calendar */
-    mc_packet batch[MC_BATCH];
+    mc_packet batch[TURN];
 };
 
 static int64_t read_clock(clockid_t clock) {
@@ -55,7 +57,7 @@ mc_wire *mc_wire_new(mc_engine *e, int inside, int outside, mc_error *error) {
 }
 
 static size_t forward(mc_wire *w, uint8_t side, int64_t time) {
-    size_t count = mc_port_receive(w->ports[side], w->batch, MC_BATCH);
+    size_t count = mc_port_receive(w->ports[side], w->batch, TURN);
     for (size_t i = 0; i < count; i++) {
         w->batch[i].frame.from = side;
         w->batch[i].frame.time = time;

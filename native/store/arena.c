@@ -1,9 +1,11 @@
+#define _GNU_SOURCE
 #include "store/arena.h"
 
 #include <stdalign.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
-#define BLOCK ((size_t)1 << 20)
+#define HUGE_PAGE ((size_t)2 << 20)
 
 struct mc_arena_block {
     mc_arena_block *next;
@@ -11,15 +13,26 @@ struct mc_arena_block {
     alignas(16) uint8_t data[];
 };
 
+/* Flows are visited at random, so an arena that outgrows its first block asks for huge pages. */
+static mc_arena_block *new_block(size_t size, bool first) {
+    size_t total = (sizeof(mc_arena_block) + size + HUGE_PAGE - 1) & ~(HUGE_PAGE - 1);
+    mc_arena_block *block = first ? malloc(total) : aligned_alloc(HUGE_PAGE, total);
+    if (!block)
+        return NULL;
+    if (!first)
+        madvise(block, total, MADV_HUGEPAGE);
+    block->used = 0;
+    block->size = total - sizeof *block;
+    return block;
+}
+
 void *mc_arena_take(mc_arena *a, size_t size) {
     size = (size + 15) & ~(size_t)15;
     mc_arena_block *block = a->blocks;
     if (!block || block->size - block->used < size) {
-        if (!(block = malloc(sizeof *block + MC_MAX(size, BLOCK))))
+        if (!(block = new_block(size, !block)))
             return NULL;
         block->next = a->blocks;
-        block->used = 0;
-        block->size = MC_MAX(size, BLOCK);
         a->blocks = block;
     }
     block->used += size;

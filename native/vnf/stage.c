@@ -4,7 +4,7 @@
 
 _Static_assert(sizeof(mc_link) <= MC_LINK_SLOT, "the FCB has room for the link");
 
-static bool obey(mc_vnf_stage *s, mc_packet *p, mc_verdict verdict) {
+__attribute__((noinline)) static bool obey(mc_vnf_stage *s, mc_packet *p, mc_verdict verdict) {
     if (verdict != MC_PASS) {
         s->stage.engine->count.dropped_by_vnf += verdict != MC_TAKE;
         return false;
@@ -47,7 +47,7 @@ static mc_verdict run_first(mc_vnf_stage *s, mc_packet *p, mc_flow *flow) {
     return verdict;
 }
 
-static bool process(mc_stage *stage, mc_packet *p) {
+__attribute__((noinline)) static bool process(mc_stage *stage, mc_packet *p) {
     mc_vnf_stage *s = (mc_vnf_stage *)stage;
     if (is_skipped(s, p))
         return true;
@@ -55,6 +55,28 @@ static bool process(mc_stage *stage, mc_packet *p) {
     if (!flow)
         return s->vnf.access == MC_READ;
     return obey(s, p, mc_stage_is_open(stage, flow) ? run(s, p, flow) : run_first(s, p, flow));
+}
+
+/* The common case of `process`, for a whole row of such stages: the packet has a connection, and
+ * that has its sessions. */
+static bool process_row(mc_stage *stage, mc_packet *p) {
+    mc_flow *flow = p->flow;
+    if (!flow)
+        return process(stage, p);
+    p->from_client = p->end == flow->client;
+    for (const uint64_t tests = p->tests, side = p->frame.from;; stage = stage->onward[side]) {
+        if (mc_stage_wants(stage, tests)) {
+            if (!mc_stage_is_open(stage, flow))
+                return process(p->stage = stage, p);
+            mc_verdict verdict = run((mc_vnf_stage *)stage, p, flow);
+            if (verdict != MC_PASS || p->changed)
+                return obey((mc_vnf_stage *)(p->stage = stage), p, verdict);
+        }
+        if (!stage->onward[side] || stage->onward[side]->process != process_row)
+            break;
+    }
+    p->stage = stage;
+    return true;
 }
 
 static bool process_translating(mc_stage *stage, mc_packet *p) {
@@ -120,6 +142,8 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
     if (!s)
         return false;
     s->stage.ops = vnf->translates ? &translating : vnf->has_sessions ? &stateful : &stateless;
+    if (s->stage.ops == &stateful && !place->level && !vnf->skips)
+        s->stage.process = process_row;
     s->stage.place = *place;
     s->stage.per_connection = !vnf->translates;
     s->vnf = *vnf;

@@ -1,36 +1,44 @@
+/* Flow records. With millions of flows the cost is in cache misses, so the state is kept to 32
+ * bytes: a direction's two counters share a word, and a flow that fills one goes on in a new
+ * record. */
 #include <middleclick_vnf.h>
+
+#define BYTE_BITS 38
+#define BYTES ((UINT64_C(1) << BYTE_BITS) - 1)
+#define NEARLY_FULL (UINT64_C(1) << 63 | UINT64_C(1) << (BYTE_BITS - 1))
 
 typedef struct {
     int64_t start, end;
-    struct {
-        uint64_t packets, bytes;
-    } by[2]; /* the server, the client */
+    uint64_t server, client; /* packets above, bytes below */
 } record;
-
-static mc_verdict count(mc_call *call, mc_packet *p, void *state) {
-    (void)call;
-    record *r = state;
-    if (!r->start)
-        r->start = p->frame.time;
-    r->end = p->frame.time;
-    r->by[p->from_client].packets += p->wire_frames;
-    r->by[p->from_client].bytes += p->wire_bytes;
-    return MC_PASS;
-}
 
 static void report(mc_call *call, void *state) {
     const record *r = state;
     const mc_value values[] = {
         {"start", MC_TIME, .number = (uint64_t)r->start},
         {"end", MC_TIME, .number = (uint64_t)r->end},
-        {"packets", .number = r->by[0].packets + r->by[1].packets},
-        {"bytes", .number = r->by[0].bytes + r->by[1].bytes},
-        {"client_packets", .number = r->by[1].packets},
-        {"client_bytes", .number = r->by[1].bytes},
-        {"server_packets", .number = r->by[0].packets},
-        {"server_bytes", .number = r->by[0].bytes},
+        {"packets", .number = (r->client >> BYTE_BITS) + (r->server >> BYTE_BITS)},
+        {"bytes", .number = (r->client & BYTES) + (r->server & BYTES)},
+        {"client_packets", .number = r->client >> BYTE_BITS},
+        {"client_bytes", .number = r->client & BYTES},
+        {"server_packets", .number = r->server >> BYTE_BITS},
+        {"server_bytes", .number = r->server & BYTES},
     };
     call->api->emit(call, "flow", values, sizeof values / sizeof *values);
+}
+
+static mc_verdict count(mc_call *call, mc_packet *p, void *state) {
+    record *r = state;
+    uint64_t used = r->client | r->server;
+    if (__builtin_expect(!used || used & NEARLY_FULL, 0)) {
+        if (used)
+            report(call, r);
+        *r = (record){.start = p->frame.time};
+    }
+    r->end = p->frame.time;
+    *(p->from_client ? &r->client : &r->server) +=
+        (uint64_t)p->wire_frames << BYTE_BITS | p->wire_bytes;
+    return MC_PASS;
 }
 
 MC_EXPORT const mc_vnf_class mc_flow_counter = {MC_VNF_ABI, sizeof(record), .process = count,
