@@ -2,10 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-C_SOURCES := $(filter-out native/tests/%,$(wildcard native/*/*.c))
+C_SOURCES := $(filter-out native/tests/% native/fuzz/%,$(wildcard native/*/*.c))
 ENGINE := $(filter-out native/python/%,$(C_SOURCES))
 C_HEADERS := $(wildcard native/*.h native/*/*.h)
 C_TESTS := $(wildcard native/tests/*.c)
+C_FILES := $(wildcard native/*.h native/*/*.[ch] examples/*.c)
+FUZZERS := $(basename $(notdir $(wildcard native/fuzz/*.c)))
+FUZZ_SECONDS ?= 600
+CONNECTIONS ?= 1000000
 PACKAGES := $(shell find middleclick contexts vnfs -name '*.py' -o -name '*.pyi' | sort)
 # The installed tree links to each file, so it is made again when the list of files changes.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(PACKAGES) $(C_SOURCES) | cksum))
@@ -13,12 +17,12 @@ INSTALLED := .venv/installed-$(firstword $(shell echo $(PACKAGES) $(C_SOURCES) |
 CHECKED := -std=c11 -Inative -Inative/include -g -O1 -Wall -Wextra -Wshadow -Werror
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: demo test lint format test-native test-python install tools clean
+.PHONY: demo test lint format test-native test-fuzz test-python fuzz simulate mutants install tools clean
 
 demo: install
 	@$(BIN)/middleclick demo
 
-test: lint test-native test-python
+test: lint test-native test-fuzz test-python
 
 install: $(INSTALLED)
 
@@ -46,12 +50,12 @@ lint: install .venv/dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	cd build/__editable__* && $(CURDIR)/$(BIN)/mypy --strict --cache-dir $(CURDIR)/.mypy_cache -p middleclick
-	@$(BIN)/clang-format --dry-run --Werror $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
+	@$(BIN)/clang-format --dry-run --Werror $(C_FILES)
 
 format: install .venv/dev
 	$(BIN)/ruff check --quiet --fix-only
 	$(BIN)/ruff format --quiet
-	@$(BIN)/clang-format -i $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
+	@$(BIN)/clang-format -i $(C_FILES)
 
 build/native-tests: $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
 	@mkdir -p build
@@ -59,6 +63,36 @@ build/native-tests: $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
 
 test-native: build/native-tests
 	build/native-tests
+
+build/fuzz/engine.a: $(C_SOURCES) $(C_HEADERS) native/tests/harness.c | tools
+	@rm -rf $(@D)/objects $@ && mkdir -p $(@D)/objects
+	@for file in $(ENGINE) native/tests/harness.c; do \
+		clang $(CHECKED) $(SANITIZE) -fsanitize=fuzzer-no-link -c $$file \
+			-o $(@D)/objects/$$(echo $$file | tr / -).o || exit; done
+	@$(AR) rc $@ $(@D)/objects/*.o
+
+build/fuzz/%: native/fuzz/%.c build/fuzz/engine.a
+	@clang $(CHECKED) $(SANITIZE) -fsanitize=fuzzer -o $@ $^
+
+# A finding is left in build/fuzz; give its file to the fuzzer to see it again.
+fuzz-%: build/fuzz/%
+	@mkdir -p $<.corpus
+	@$< $<.corpus -max_total_time=$(FUZZ_SECONDS) -timeout=20 -max_len=4096 -len_control=10 -artifact_prefix=$<- \
+		2> $<.log || { tail -n 60 $<.log; false; }
+	@echo "fuzz $*: $$(tail -n 1 $<.log)"
+
+.SECONDARY:
+
+fuzz: $(addprefix fuzz-,$(FUZZERS))
+
+test-fuzz: FUZZ_SECONDS = 5
+test-fuzz: fuzz
+
+simulate: install .venv/dev
+	cd tests && ../$(BIN)/python -m support.campaign 0 $(CONNECTIONS)
+
+mutants: install .venv/dev
+	cd tests && ../$(BIN)/python -m support.mutants
 
 test-python: tools
 	$(BIN)/pytest

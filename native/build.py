@@ -61,6 +61,10 @@ builder.cdef(_declarations())
 builder.set_source(
     "middleclick._native",
     '#include "middleclick.h"',
-    sources=[str(path) for path in _SOURCES if path.parent.name not in ("python", "tests", "vnfs")],
+    sources=[
+        str(path)
+        for path in _SOURCES
+        if path.parent.name not in ("python", "tests", "fuzz", "vnfs")
+    ],
     **OPTIONS,
 )

@@ -13,6 +13,7 @@
  *   ip, tcp   the stream contexts, as stages
  *   vnf       packet VNFs as stages, through the public interface in `include`
  *   io        the drivers: captures, the live wire, memory
+ *   sim       one more driver: model endpoints on a faulty network
  *   python    a module of its own: the mc_host that runs Python VNFs
  *   vnfs      a library of its own: the native VNFs
  *
@@ -350,5 +351,41 @@ void mc_memory_finish(mc_memory *m);
 /* The oldest frame that came out, or NULL. It is valid until the next call on `m`. */
 const uint8_t *mc_memory_pull(mc_memory *m, size_t *len, int *from, int64_t *time);
 void mc_memory_free(mc_memory *m);
+
+/* One simulated TCP connection through a live engine, with the client on the inside. */
+typedef struct {
+    /* Each link gets its own share of these, from none to all. */
+    double loss, duplication, reordering, corruption;
+    double delay;  /* in seconds */
+    bool oddities; /* unusual endpoints and paths */
+} mc_sim_faults;
+
+typedef struct {
+    uint8_t address[16];
+    uint16_t port;
+    mc_slice sends, expects;
+} mc_sim_end;
+
+typedef struct {
+    uint64_t seed;
+    uint8_t version;
+    mc_sim_end ends[2];
+    uint64_t repeat; /* each stream is its bytes so many times over */
+    mc_sim_faults faults;
+    bool edits;  /* otherwise every frame must pass as it is */
+    bool closes; /* the chain is meant to reset the connection */
+    /* Optional. Gets each frame on the box's inside (0) or outside (1) link. */
+    void (*record)(int link, int64_t time, const uint8_t *frame, size_t len);
+} mc_sim_case;
+
+typedef struct {
+    char failure[200]; /* empty if all was well */
+    bool aborted;      /* an endpoint chose to reset */
+    bool reset;
+    uint64_t frames, most_buffered;
+    int64_t duration;
+} mc_sim_result;
+
+void mc_simulate(mc_engine *e, const mc_sim_case *given, mc_sim_result *result);
 
 #endif

@@ -7,9 +7,10 @@ from support import tools
 
 
 @pytest.fixture
-def lab():
+def lab(request):
+    """Parametrised indirectly, it has that much loss."""
     try:
-        lab = Lab()
+        lab = Lab(loss=getattr(request, "param", 0))
     except LabError as error:
         tools.missing(str(error))
     with lab:

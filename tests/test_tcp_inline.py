@@ -3,9 +3,11 @@
 import struct
 
 import pytest
+from scapy.layers.l2 import Ether
 
 from middleclick import Access, Limits
 from middleclick.vnfs import Replace
+from support.packets import resealed
 from support.script import SACK_OK, Script, mss, options_of, timestamp, to_client, to_server
 from support.vnfs import recorder, vnf
 
@@ -225,3 +227,102 @@ def test_close_resets_both_ends():
             to_server(1, 1, flags="R"),
             to_client(1, 4, flags="R"),
         ]
+
+
+def test_a_sender_that_missed_the_last_acks_gets_one_after_the_close(tcp):
+    tcp.client(1, 1, b"cat", "F")
+    tcp.server(1, 7, flags="F")
+    tcp.client(5, 2)
+    assert tcp.client(1, 2, b"cat") == [to_server(3, 2)]
+    assert tcp.server(2, 7) == [to_client(2, 5)]
+
+
+def test_a_probe_with_a_byte_is_passed_on_in_case_a_window_update_was_lost():
+    with tigers() as tcp:
+        tcp.handshake(window=3).client(1, 1, b"dog")
+        tcp.server(1, 4, window=0)
+        assert to_server(3, 1) in tcp.client(4, 1, b"x")
+
+
+def test_a_probe_from_a_sender_that_missed_an_ack_is_answered(tcp):
+    tcp.client(1, 1, b"cat")
+    tcp.server(1, 6)
+    assert to_client(1, 4) in tcp.client(0, 1)
+
+
+def test_a_reset_does_not_deliver_a_cut_stream_as_a_finished_one():
+    async def process(self, stream):
+        (await stream.read(100)).insert_after(b"THE END")
+
+    with Script(vnf(process), live=True) as tcp:
+        tcp.handshake().client(1, 1, b"half")
+        assert tcp.client(5, 1, flags="R") == [to_server(1, 1, flags="R")]
+
+
+def test_a_needless_retransmission_is_reported_to_its_sender(tcp):
+    tcp.client(1, 1, b"cat")
+    tcp.client(1, 1, b"cat")
+    tcp.server(1, 6)
+    assert tcp.server(1, 6, sack=[(1, 6)]) == [to_client(1, 4, sack=((1, 4),))]
+    assert tcp.client(1, 1, b"cat") == [to_client(1, 4, sack=((1, 4),))]
+
+
+def test_a_congestion_mark_on_held_bytes_is_not_lost(tcp):
+    def sent(seq, data, tos):
+        packet = Ether(tcp.frame(0, seq, 1, data))
+        packet.tos = tos
+        return [s.frame[15] for s in tcp.push(bytes(resealed(packet))) if s.data]
+
+    assert [sent(1, b"c", 3), sent(2, b"ow", 2), sent(4, b"s", 2), sent(4, b"s", 2)] == [
+        [],
+        [3],
+        [2],
+        [0],
+    ]
+    assert tcp.server(1, 5, flags="E") == [to_client(1, 5, flags="E")]
+
+
+def test_a_vnf_can_close_at_the_hold_timeout_or_on_a_late_match():
+    async def process(self, stream):
+        async for match in stream.find(b"cat"):
+            if match.late:
+                stream.close()
+
+    with Script(vnf(process, on_hold_limit="close"), live=True) as tcp:
+        tcp.handshake().client(1, 1, b"ca")
+        assert [(s.data, s.flags) for s in tcp.wait(6)] == [(b"", "R")] * 2
+    with Script(vnf(process), live=True) as tcp:
+        tcp.handshake().client(1, 1, b"ca")
+        tcp.wait(5.1)
+        assert {(s.data, s.flags) for s in tcp.client(3, 1, b"t")} == {(b"", "R")}
+
+
+def test_of_conflicting_bytes_behind_a_hole_the_inspected_ones_go_out(tcp):
+    tcp.client(2, 1, b"ow")
+    tcp.client(2, 1, b"at!")
+    assert b"".join(s.data for s in tcp.client(1, 1, b"c")) == b"cow!"
+
+
+TRICKS = {
+    "reset": lambda tcp: tcp.client(3, 1, flags="R"),
+    "fin": lambda tcp: tcp.client(3, 1, flags="F"),
+    "early fin": lambda tcp: tcp.client(4, 1, flags="F"),
+    "syn": lambda tcp: tcp.client(9000, None, flags="S"),
+    "beyond the window": lambda tcp: tcp.client(13, 1, b"junk"),
+    "no ack flag": lambda tcp: tcp.client(3, None, b"junk"),
+    "bad checksum": lambda tcp: tcp.push(tcp.frame(0, 3, 1, b"junk")[:-1] + b"!"),
+}
+
+
+@pytest.mark.parametrize("trick", TRICKS)
+def test_what_a_receiver_ignores_does_not_blind_a_reader(trick):
+    probe, seen = recorder()
+    with Script(probe, live=True) as tcp:
+        tcp.handshake(window=10).client(1, 1, b"ab")
+        assert len(TRICKS[trick](tcp)) == 1
+        tcp.client(3, 1, b"cdefghij")
+        tcp.server(1, 11)
+        tcp.wait(100)
+        tcp.client(11, 1, b"kl")
+        tcp.client(13, 1, b"mnop")
+    assert seen == {(49152, True): b"abcdefghijklmnop"}

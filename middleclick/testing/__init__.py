@@ -5,11 +5,24 @@
     def test_redact():
         assert feed(Redact(), [b"an ATT", b"ACK"]) == b"an [removed]"
 
-`converse` does that for both directions, and also returns the events. `Lab` makes network
-namespaces, to put a chain between real TCP stacks.
+`converse` does that for both directions, and also returns the events. `simulate` runs connections
+over a faulty network, on virtual time. `Lab` makes network namespaces, to put a chain between real TCP stacks.
 """
 
 from middleclick.testing._feed import Outcome, client, converse, feed, server
 from middleclick.testing._lab import Lab, LabError
+from middleclick.testing._simulator import Faults, SimulationError, Tally, simulate
 
-__all__ = ["Lab", "LabError", "Outcome", "client", "converse", "feed", "server"]
+__all__ = [
+    "Faults",
+    "Lab",
+    "LabError",
+    "Outcome",
+    "SimulationError",
+    "Tally",
+    "client",
+    "converse",
+    "feed",
+    "server",
+    "simulate",
+]

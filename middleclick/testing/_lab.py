@@ -14,9 +14,16 @@ from typing import Any, Self
 from middleclick._errors import MiddleClickError
 from middleclick._files import Path
 
-_TOOLS = {"ip": "iproute2", "unshare": "util-linux", "nsenter": "util-linux"}
+_TOOLS = {"nft": "nftables", "ip": "iproute2", "unshare": "util-linux", "nsenter": "util-linux"}
 _SYSTEM_PATH = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 _PATIENCE = 20.0
+_LOSS = """table bridge loss {
+    chain forward {
+        type filter hook forward priority 0
+        meta l4proto { tcp, udp } numgen random mod 1000000 < %d counter drop
+    }
+}
+"""
 
 
 class LabError(MiddleClickError):
@@ -57,6 +64,16 @@ class Host:
         self._enter = [_tool("nsenter"), "--target", str(self._holder.pid), *user, "--net"]
         lab._hosts.append(self)
         self.run("ip", "link", "set", "lo", "up")
+
+    def _ip(self, *commands: str) -> None:
+        self.run("ip", "-batch", "-", input="\n".join([*commands, ""]).encode())
+
+    def _link(self, name: str, other: "Host", other_name: str) -> None:
+        self._ip(
+            f"link add {name} type veth peer name {other_name} netns {other._holder.pid}",
+            f"link set {name} addrgenmode none",
+            f"link set {name} up",
+        )
 
     def _command(self, command: tuple[Path, ...]) -> list[str]:
         program, *arguments = (os.fspath(word) for word in command)
@@ -112,10 +129,13 @@ class Lab:
         client eth0 -- inside [box] outside -- eth0 server
 
     Nothing connects `inside` to `outside` until `wire` runs a chain there. Offloads are left at
-    their defaults, and there is no route to anywhere else.
+    their defaults, and there is no route to anywhere else. With `loss`, each of the two links drops
+    that share of its TCP and UDP frames, both ways; that needs the command nft.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, loss: float = 0) -> None:
+        if not 0 <= loss < 1:
+            raise LabError(f"loss is a share from 0 up to 1, not {loss!r}")
         self._hosts: list[Host] = []
         self._cleanup = contextlib.ExitStack()
         try:
@@ -124,23 +144,29 @@ class Lab:
             self.box = Host(self)
             self.client = Host(self, "192.0.2.1", "2001:db8::1")
             self.server = Host(self, "192.0.2.2", "2001:db8::2")
+            self._between = Host(self) if loss else None
             self._connect("inside", self.client)
             self._connect("outside", self.server)
+            if self._between:
+                self._between.run("nft", "-f", "-", input=(_LOSS % (loss * 1e6)).encode())
         except BaseException:
             self.close()
             raise
 
     def _connect(self, name: str, host: Host) -> None:
-        self.box.run(
-            *("ip", "-batch", "-"),
-            input=f"link add {name} type veth peer name eth0 netns {host._holder.pid}\n"
-            f"link set {name} addrgenmode none\n"
-            f"link set {name} up\n".encode(),
-        )
-        script = f"address add {host.ipv4}/24 dev eth0\nlink set eth0 up\n"
+        if between := self._between:
+            self.box._link(name, between, f"{name}-a")
+            between._link(f"{name}-b", host, "eth0")
+            between._ip(
+                f"link add {name} type bridge mcast_snooping 0",
+                *(f"link set {name}-{end} master {name} up" for end in "ab"),
+                f"link set {name} up",
+            )
+        else:
+            self.box._link(name, host, "eth0")
+        host._ip(f"address add {host.ipv4}/24 dev eth0", "link set eth0 up")
         if os.path.exists("/proc/net/if_inet6"):
-            script += f"address add {host.ipv6}/64 dev eth0 nodad\n"
-        host.run("ip", "-batch", "-", input=script.encode())
+            host._ip(f"address add {host.ipv6}/64 dev eth0 nodad")
 
     def _start(self, command: list[str], **options: Any) -> "subprocess.Popen[Any]":
         process = subprocess.Popen(command, start_new_session=True, **options)

@@ -8,7 +8,7 @@
 
 enum { NO, YES };
 #define INDEX_FROM 8
-#define BUCKETS ((size_t)1 << 16)
+#define BUCKETS ((size_t)1 << 14)
 
 /* A rule that can still decide, and how far its diagram has been walked. */
 typedef struct {

@@ -173,9 +173,34 @@ static void flush(mc_engine *e) {
     mc_arena_reset(&e->frames);
 }
 
+void mc_engine_charge(mc_engine *e, mc_account *a, size_t bytes) {
+    bool moves = (a->bytes ^ bytes) > (a->bytes & bytes); /* their highest bits differ */
+    e->count.bytes_buffered += bytes - a->bytes;
+    a->bytes = bytes;
+    if (!moves || !a->evict)
+        return;
+    if (a->link && (*a->link = a->next))
+        a->next->link = a->link;
+    a->link = bytes ? &e->accounts[__builtin_clzll(bytes)] : NULL;
+    if (a->link && (a->next = *a->link))
+        a->next->link = &a->next;
+    if (a->link)
+        *a->link = a;
+}
+
+static void keep_to_total(mc_engine *e) {
+    for (size_t i = 0; i < 64; i++)
+        while (e->accounts[i] && e->count.bytes_buffered > e->config.total_buffer) {
+            e->accounts[i]->evict(e->accounts[i]);
+            mc_engine_drain(e);
+        }
+}
+
 static void settle(mc_engine *e) {
     if (e->queue)
         mc_engine_drain(e);
+    if (e->count.bytes_buffered > e->config.total_buffer)
+        keep_to_total(e);
     if (e->frames.used >= FLUSH_AT)
         flush(e);
 }

@@ -74,7 +74,15 @@ typedef struct mc_alarm {
     void (*ring)(struct mc_alarm *alarm);
 } mc_alarm;
 
+/* What one connection keeps. Past the total, the engine evicts the largest that can be. */
+typedef struct mc_account {
+    size_t bytes;
+    void (*evict)(struct mc_account *account); /* must bring `bytes` to 0; NULL if it cannot */
+    struct mc_account *next, **link;
+} mc_account;
+
 struct mc_engine {
+    mc_account *accounts[64]; /* by their highest bit, the largest first */
     mc_config config;
     mc_counters count;
     int64_t now;
@@ -107,6 +115,7 @@ bool mc_engine_add(mc_engine *e, mc_stage *stage);
 mc_packet *mc_engine_make(mc_engine *e, const mc_packet *model, size_t len);
 /* Gives a whole packet another payload, and seals it. False, and counted, if that cannot be. */
 bool mc_engine_set_payload(mc_engine *e, mc_packet *p, const void *bytes, size_t len);
+void mc_engine_charge(mc_engine *e, mc_account *account, size_t bytes);
 /* Runs what stages have sent. Not from within a stage. */
 void mc_engine_drain(mc_engine *e);
 /* Hands a frame to the sink. */
@@ -135,7 +144,7 @@ static inline bool mc_stage_wants(const mc_stage *stage, uint64_t tests) {
 
 /* The most input, and the most output, that one direction of a flow may keep. */
 static inline size_t mc_engine_buffer_limit(const mc_engine *e) {
-    return e->count.bytes_buffered < e->config.total_buffer
+    return e->count.bytes_buffered < e->config.total_buffer / 2
                ? e->config.stream_buffer
                : MC_MIN(e->config.stream_buffer, MC_BUFFER_UNDER_PRESSURE);
 }

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
+#define FIRST_BLOCK ((size_t)32 << 10)
 #define HUGE_PAGE ((size_t)2 << 20)
 
 struct mc_arena_block {
@@ -13,13 +14,14 @@ struct mc_arena_block {
     alignas(16) uint8_t data[];
 };
 
-/* Flows are visited at random, so an arena that outgrows its first block asks for huge pages. */
-static mc_arena_block *new_block(size_t size, bool first) {
-    size_t total = (sizeof(mc_arena_block) + size + HUGE_PAGE - 1) & ~(HUGE_PAGE - 1);
+/* Flows are visited at random, so an arena that has grown large asks for huge pages. */
+static mc_arena_block *new_block(size_t size, bool first, bool huge) {
+    size_t unit = first ? FIRST_BLOCK : HUGE_PAGE;
+    size_t total = (sizeof(mc_arena_block) + size + unit - 1) & ~(unit - 1);
     mc_arena_block *block = first ? malloc(total) : aligned_alloc(HUGE_PAGE, total);
     if (!block)
         return NULL;
-    if (!first)
+    if (huge)
         madvise(block, total, MADV_HUGEPAGE);
     block->used = 0;
     block->size = total - sizeof *block;
@@ -30,7 +32,7 @@ void *mc_arena_take(mc_arena *a, size_t size) {
     size = (size + 15) & ~(size_t)15;
     mc_arena_block *block = a->blocks;
     if (!block || block->size - block->used < size) {
-        if (!(block = new_block(size, !block)))
+        if (!(block = new_block(size, !block, a->used >= HUGE_PAGE)))
             return NULL;
         block->next = a->blocks;
         a->blocks = block;
@@ -42,8 +44,8 @@ void *mc_arena_take(mc_arena *a, size_t size) {
 
 void mc_arena_reset(mc_arena *a) {
     while (a->blocks && a->blocks->next) {
-        mc_arena_block *block = a->blocks;
-        a->blocks = block->next;
+        mc_arena_block *block = a->blocks->next;
+        a->blocks->next = block->next;
         free(block);
     }
     if (a->blocks)

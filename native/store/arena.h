@@ -13,7 +13,7 @@ typedef struct {
 
 /* Uninitialised and aligned to 16 bytes, or NULL. It stays where it is until the next reset. */
 void *mc_arena_take(mc_arena *a, size_t size);
-/* Keeps one block for the next round. */
+/* Keeps the newest block for the next round. */
 void mc_arena_reset(mc_arena *a);
 void mc_arena_free(mc_arena *a);
 

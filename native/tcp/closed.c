@@ -20,12 +20,13 @@ static void answer_with_reset(mc_stage *stage, const mc_segment *s) {
     mc_tcp_send_bare(stage, p);
 }
 
-/* After both FINs, all that is left to do is to repeat a FIN or its ACK. */
+/* After both FINs, all that is left to do is to repeat a FIN or an ACK. Old data goes on without
+ * its bytes, and draws the ACK that its sender has missed. */
 static void pass_shifted(mc_stage *stage, const mc_tcp_slot *slot, const mc_segment *s) {
     mc_packet *p = s->packet;
     uint8_t *tcp = mc_transport(p);
     uint32_t acked = slot->shift[!p->end];
-    mc_put32(tcp + 4, s->seq + s->len + slot->shift[p->end]);
+    mc_put32(tcp + 4, s->seq + (s->flags & MC_FIN ? s->len : 0) + slot->shift[p->end]);
     if (s->flags & MC_ACK)
         mc_put32(tcp + 8, stage->engine->config.live ? s->ack - acked : s->ack + acked);
     if (s->sack_at && acked)
@@ -39,7 +40,7 @@ void mc_closed_segment(mc_stage *stage, const mc_tcp_slot *slot, const mc_segmen
         e->count.dropped_closed++;
         if (e->config.live && (s->flags & (MC_ACK | MC_RST)) == MC_ACK)
             answer_with_reset(stage, s);
-    } else if (s->flags & MC_SYN || (s->len && !(s->flags & MC_FIN))) {
+    } else if (s->flags & MC_SYN || (s->len && !(s->flags & MC_FIN) && !e->config.live)) {
         e->count.dropped_stale++;
     } else {
         pass_shifted(stage, slot, s);

@@ -6,6 +6,16 @@
 #include "tcp/tcp.h"
 
 static bool shows(const mc_half *h) { return h->conn->mode == MC_REWRITTEN; }
+static bool is_live(const mc_half *h) { return mc_tcp_engine(h->conn)->config.live; }
+
+/* Frames pass a watched connection whatever it makes of them, so a FIN that the receiver ignores
+ * must not end the inspection. There, a FIN counts once it is acknowledged. */
+static void finish(mc_half *h) {
+    if (h->fin == MC_NEVER && h->follow.claimed_fin >= h->next &&
+        h->follow.heard == h->follow.claimed_fin + 1)
+        h->fin = h->follow.claimed_fin;
+    mc_half_finish(h);
+}
 
 /* Acknowledged output stays while there is room for it, to show needless retransmissions too. */
 static void make_room(mc_half *h, size_t len) {
@@ -58,7 +68,7 @@ static void drain(mc_half *h) {
         feed(h, *piece, NULL);
         mc_reorder_pop(&h->queue);
     }
-    mc_half_finish(h);
+    finish(h);
 }
 
 /* Where the hole at `next` ends; MC_NEVER if nothing waits behind it. */
@@ -94,10 +104,14 @@ static void trust_acknowledged(mc_half *h) {
     }
 }
 
-static void hear_ack(mc_half *h, uint32_t ack) {
+static void hear_ack(mc_half *h, const mc_segment *s) {
     if (!h->synced)
         return;
-    h->follow.heard = MC_MAX(h->follow.heard, mc_unwrap(ack, h->isn, h->next));
+    int64_t ack = mc_unwrap(s->ack, h->isn, h->next);
+    unsigned scale = s->flags & MC_SYN || !h->scales || !h->peer->scales ? 0 : h->peer->scale;
+    h->follow.heard = MC_MAX(h->follow.heard, ack);
+    h->follow.edge = MC_MAX(h->follow.edge, ack + ((int64_t)s->window << scale));
+    finish(h);
     for (;;) {
         trust_acknowledged(h);
         const mc_piece *doubtful = mc_reorder_first(&h->follow.doubtful);
@@ -110,11 +124,14 @@ static void hear_ack(mc_half *h, uint32_t ack) {
         mc_show_rest(h, 0);
 }
 
-/* A sender whose checksums have never been right leaves them to its card, or was anonymised. */
+/* In a capture, a sender whose checksums are never right leaves them to its card, or was
+ * anonymised. */
 static bool is_doubtful(mc_half *h, const mc_segment *s) {
     mc_check check = mc_packet_check(s->packet);
     h->follow.sums |= check == MC_CHECK_GOOD;
     mc_tcp_count(h->conn)->bad_checksums += check == MC_CHECK_BAD;
+    if (is_live(h))
+        return check != MC_CHECK_GOOD;
     if (check != MC_CHECK_BAD || !h->follow.sums)
         return false;
     if (s->len && h->synced) {
@@ -124,18 +141,38 @@ static bool is_doubtful(mc_half *h, const mc_segment *s) {
     return true;
 }
 
-/* False if the SYN opens another connection. */
+/* False if the SYN is not this connection's. Live, anyone can send one, so the old connection stays
+ * until the other end accepts the new. */
 static bool greet(mc_half *h, const mc_segment *s) {
-    bool untouched = h->next == 1 && !h->queue.count && h->fin == MC_NEVER;
-    bool same = s->seq == h->isn && !(h->conn->reset_seen && h->conn->established);
-    if (h->synced && !same && !(untouched && s->flags & MC_ACK))
+    mc_tcp *c = h->conn;
+    bool untouched = h->next == 1 && !h->queue.count && h->fin == MC_NEVER,
+         answer = s->flags & MC_ACK;
+    bool same = s->seq == h->isn && !(c->reset_seen && c->established);
+    if (is_live(h) && c->established) {
+        if (answer && c->new_syn.flags && s->ack == c->new_syn.seq + 1)
+            c->fate = MC_TCP_REPLACED;
+        else if (!answer && s->seq != h->isn)
+            c->new_syn = *s;
         return false;
+    }
+    if (h->synced && !same && !(untouched && (answer || is_live(h)))) {
+        c->fate = MC_TCP_REPLACED;
+        return false;
+    }
     mc_half_greet(h, s);
+    h->peer->follow.edge = MC_MAX(h->peer->follow.edge, 1 + s->window);
     return true;
+}
+
+/* The end of what a live receiver will take. A capture is believed as it is. */
+static int64_t window_end(const mc_half *h) {
+    bool known = is_live(h) && h->greeted && h->peer->greeted;
+    return known ? MC_MAX(h->follow.edge, h->next) + 1 : MC_NEVER;
 }
 
 static bool take_data(mc_half *h, const mc_segment *s, int64_t start) {
     mc_piece piece = mc_half_piece(s, start);
+    mc_piece_clip(&piece, start, window_end(h));
     while (start > h->next && !h->ended && !mc_tcp_vetoed(h->conn)) {
         if (mc_reorder_add(&h->queue, &piece, mc_half_limit(h)))
             return false;
@@ -148,30 +185,31 @@ void mc_follow_segment(mc_half *h, const mc_segment *s) {
     mc_tcp *c = h->conn;
     if (is_doubtful(h, s))
         return;
-    if (s->flags & MC_SYN && !greet(h, s)) {
-        c->fate = MC_TCP_REPLACED;
+    if (s->flags & MC_SYN && !greet(h, s))
         return;
-    }
     if (!h->synced)
         mc_half_sync(h, s->seq - 1);
+    int64_t start = mc_unwrap(s->seq, h->isn, h->next) + !!(s->flags & MC_SYN);
+    if (start > window_end(h) || (is_live(h) && !(s->flags & (MC_ACK | MC_SYN | MC_RST))))
+        return;
     if (s->flags & MC_ACK)
-        hear_ack(h->peer, s->ack);
+        hear_ack(h->peer, s);
     if (mc_tcp_vetoed(c))
         return;
     if (shows(h))
         mc_half_observe(h, s);
 
-    int64_t start = mc_unwrap(s->seq, h->isn, h->next) + !!(s->flags & MC_SYN);
     bool shown = false;
     if (s->flags & MC_RST) {
         /* Only this direction ends: data may still be on its way in the other. */
         c->reset_seen = true;
-        if (start == h->next && c->established)
+        if (start == h->next && c->established && shows(h))
             mc_half_end(h);
     } else {
         c->established |= s->len || !(s->flags & MC_SYN);
+        c->reset_seen &= !is_live(h);
         if (s->flags & MC_FIN && h->fin == MC_NEVER && start + s->len >= h->next)
-            h->fin = start + s->len;
+            *(shows(h) ? &h->fin : &h->follow.claimed_fin) = start + s->len;
         shown = s->len && take_data(h, s, start);
         drain(h);
     }

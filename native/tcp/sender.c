@@ -80,7 +80,8 @@ void mc_sender_transmit(mc_half *h) {
 int64_t mc_sender_resend(mc_half *h, mc_range range, int64_t budget) {
     mc_sender *s = &h->sender;
     range.start = MC_MAX(range.start, MC_MAX(s->acked, 1));
-    range.end = MC_MIN(range.end, MC_MIN(h->sent, window_end(h)));
+    /* It was inside a window once. A smaller one since may only be an ACK that was overtaken. */
+    range.end = MC_MIN(range.end, h->sent);
     int64_t reached = 0;
     while (budget > 0) {
         mc_range hole = mc_ranges_hole(&s->sacked, range);
@@ -136,6 +137,21 @@ static void time_round_trip(mc_sender *s, int64_t now) {
     s->timed = 0;
 }
 
+/* The receiver has had these bytes twice (RFC 2883). If the sender asked for that, it is told, and
+ * can undo its slowing down. The map no longer reaches back that far. */
+static void take_duplicate(mc_half *h, mc_range block) {
+    mc_sender *s = &h->sender;
+    for (size_t i = 0; i < sizeof s->asked / sizeof *s->asked; i++) {
+        if (s->asked[i].output.start < block.end && block.end <= s->asked[i].output.end) {
+            h->acker.duplicate = s->asked[i].input;
+            h->acker.duplicate.end = MC_MIN(h->acker.duplicate.end, mc_acker_due(h));
+            h->acker.owed = true;
+            s->asked[i].output = (mc_range){0};
+            return;
+        }
+    }
+}
+
 static void take_sack(mc_half *h, const mc_segment *seg) {
     mc_sender *s = &h->sender;
     mc_ranges_drop(&s->sacked, s->acked);
@@ -146,6 +162,8 @@ static void take_sack(mc_half *h, const mc_segment *seg) {
     for (unsigned i = 0; i < seg->sack_count; i++) {
         mc_range block = {mc_unwrap(mc_segment_sack(seg, i, 0), h->isn, s->acked),
                           mc_unwrap(mc_segment_sack(seg, i, 1), h->isn, s->acked)};
+        if (!i && block.end <= s->acked)
+            take_duplicate(h, block);
         if (s->acked < block.start && block.start < block.end && block.end <= h->sent) {
             mc_ranges_add(&s->sacked, block);
             s->report[s->report_count++] = block;

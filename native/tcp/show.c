@@ -19,7 +19,7 @@ static uint32_t translate_ack(const mc_half *h, uint32_t ack) {
 
 /* Blocks for data that still waits behind a hole are left out, as that data is. */
 static void translate_sack(const mc_half *acked, const mc_segment *s, mc_fields *f) {
-    uint8_t *option = f->options + s->sack_at - 20, len = 2;
+    uint8_t *option = f->options + (s->sack_at - 20), len = 2;
     for (unsigned i = 0; i < s->sack_count; i++) {
         uint32_t left = translate_ack(acked, mc_segment_sack(s, i, 0));
         uint32_t right = translate_ack(acked, mc_segment_sack(s, i, 1));

@@ -48,6 +48,10 @@ static void answer_retransmission(mc_half *h, mc_range input) {
                        input.end >= h->next ? mc_half_last(h)
                                             : mc_editmap_output(&h->map, input.end)};
     int64_t budget = 2 * (input.end - input.start) + 2 * (int64_t)mc_half_mss(h, 0);
+    mc_sender *s = &h->sender;
+    memmove(s->asked + 1, s->asked, sizeof s->asked - sizeof *s->asked);
+    s->asked[0].input = input;
+    s->asked[0].output = output;
     h->acker.owed |= !mc_sender_resend(h, output, budget);
     /* It waits in the box, not on the network. Left unacknowledged, the sender would give up. */
     if (output.end > h->sent || input.end > h->next)
@@ -59,7 +63,7 @@ static void answer_retransmission(mc_half *h, mc_range input) {
 static void learn_scale(mc_half *h, int64_t end) {
     mc_half *receiver = h->peer;
     while (receiver->widest_window && receiver->scale < 14 &&
-           (int64_t)receiver->widest_window << receiver->scale < end - h->acker.told - 1) {
+           (int64_t)receiver->widest_window << (receiver->scale + 1) < end - h->acker.told) {
         receiver->scale++;
         h->sender.edge += h->sender.edge - h->sender.acked;
     }
@@ -116,8 +120,7 @@ static void take_reset(mc_half *h, int64_t start) {
             mc_sender_signal(h->peer, h->peer->sent, 0);
         return;
     }
-    if (!h->queue.count)
-        mc_half_end(h);
+    /* Held bytes stay behind. To end the pipe would let the VNFs finish a stream that was cut. */
     h->sender.credit = mc_half_last(h) - h->sent;
     mc_sender_transmit(h);
     send_reset(h);
@@ -153,6 +156,10 @@ static void take_segment(mc_half *h, const mc_segment *s, int64_t start, int64_t
     pump(peer);
     if (carries && !probe && !mc_tcp_vetoed(c))
         take_data(h, s, start);
+    /* A window probe that carries a byte. The box's own idea of the window may be out of date. */
+    probe |= s->len && !h->acker.window && start >= h->acker.told && h->sender.acked == h->sent;
+    /* A probe from a sender that has missed an ACK. */
+    h->acker.owed |= !carries && !probe && start < h->acker.told;
 
     c->spare = s->packet;
     c->push = s->flags & MC_PSH;
@@ -165,7 +172,7 @@ static void take_segment(mc_half *h, const mc_segment *s, int64_t start, int64_t
      * alone is not passed on, since the sender would count it as a duplicate. */
     if (probe)
         mc_sender_signal(h, h->sender.acked - 1, 0);
-    else if (peer->acker.owed || mc_acker_has_news(peer) || (repeated && !carries))
+    if (peer->acker.owed || mc_acker_has_news(peer) || (repeated && !carries && !probe))
         mc_sender_signal(h, h->sent, 0);
     if (h->acker.owed || mc_acker_due(h) > h->acker.told)
         mc_sender_signal(peer, peer->sent, 0);
@@ -213,8 +220,8 @@ void mc_splice_end(mc_tcp *c) {
     for (int i = 0; i < 2; i++) {
         if (reset)
             send_reset(&c->half[i]);
-        c->half[i].pipe.full = false;
-        if (mc_pipe_resume(&c->half[i].pipe))
+        /* A VNF with a backlog is cancelled instead: its output could be of any size. */
+        if (!c->half[i].pipe.full)
             mc_half_end(&c->half[i]);
     }
 }

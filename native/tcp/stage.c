@@ -43,7 +43,7 @@ static void close_connection(mc_tcp *c) {
     mc_stack_close(&s->stack, c->flow, c->flow->tests);
     mc_timers_cancel(&e->alarms, &c->alarm.timer);
     e->alarm_count--;
-    e->count.bytes_buffered -= c->charged;
+    mc_engine_charge(e, &c->account, 0);
     mc_pool_give(&s->connections, c);
 }
 
@@ -61,15 +61,12 @@ static void settle(mc_tcp *c) {
         return;
     }
     int64_t deadline = MC_NEVER;
-    e->count.bytes_buffered -= c->charged;
-    c->charged = 0;
     for (const mc_half *h = c->half; h < c->half + 2; h++) {
         int64_t hold = mc_half_hold_deadline(h);
         int64_t send = c->mode == MC_SPLICED && c->established ? mc_sender_deadline(h) : MC_NEVER;
         deadline = MC_MIN(deadline, MC_MIN(hold, send));
-        c->charged += mc_half_memory(h);
     }
-    e->count.bytes_buffered += c->charged;
+    mc_engine_charge(e, &c->account, mc_half_memory(&c->half[0]) + mc_half_memory(&c->half[1]));
     if (deadline != MC_NEVER)
         mc_timers_set(&e->alarms, &c->alarm.timer, deadline);
     if (c->reset_seen)
@@ -81,6 +78,14 @@ static void ring(mc_alarm *alarm) {
     c->time = mc_tcp_now(c);
     for (int end = 0; end < 2 && c->fate == MC_TCP_OPEN && !mc_tcp_vetoed(c); end++)
         (c->mode == MC_SPLICED ? mc_splice_alarm : mc_follow_alarm)(&c->half[end]);
+    settle(c);
+}
+
+static void evict(mc_account *account) {
+    mc_tcp *c = MC_OWNER(account, mc_tcp, account);
+    mc_tcp_count(c)->flows_lost++;
+    c->time = mc_tcp_now(c);
+    c->fate = MC_TCP_ABORT;
     settle(c);
 }
 
@@ -99,6 +104,7 @@ static mc_tcp *open_connection(mc_stage *stage, mc_flow *flow) {
     c->flow = flow;
     c->alarm.ring = ring;
     c->mode = mode_of(stage, flow);
+    c->account.evict = c->mode == MC_SPLICED ? evict : NULL;
     c->push = true;
     mc_half_init(&c->half[0], c, 0);
     mc_half_init(&c->half[1], c, 1);
@@ -150,7 +156,7 @@ static bool process(mc_stage *stage, mc_packet *p) {
     mc_tcp_slot *slot = slot_of(stage, p->flow);
     mc_tcp *c = slot->conn;
     if (p->related)
-        return !c || mc_tcp_icmp(c, p);
+        return c ? mc_tcp_icmp(c, p) : !slot->established || mode_of(stage, p->flow) == MC_WATCHED;
     bool watched = (c ? c->mode : mode_of(stage, p->flow)) == MC_WATCHED;
     mc_segment s;
     mc_segment_read(&s, p);
@@ -170,7 +176,7 @@ static bool process(mc_stage *stage, mc_packet *p) {
         if (!(c = reopen(stage, &s)))
             return watched;
         if (syn.flags)
-            mc_handshake_greet(&c->half[!p->end], &syn);
+            (watched ? mc_half_greet : mc_handshake_greet)(&c->half[!p->end], &syn);
         run(c, &s);
     }
     settle(c);

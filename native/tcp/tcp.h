@@ -28,6 +28,8 @@ typedef struct mc_tcp mc_tcp;
 /* What follow.c and show.c know of a half. */
 typedef struct {
     int64_t heard;       /* the highest input offset that the receiver acknowledged */
+    int64_t edge;        /* and the highest end of its window */
+    int64_t claimed_fin; /* watched: a FIN that is yet to be acknowledged */
     int64_t shown;       /* the end of the last output shown; a gap may follow it */
     bool sums;           /* its sender has shown a good checksum */
     mc_reorder doubtful; /* data with a bad checksum, used only if the receiver acknowledges it */
@@ -58,6 +60,9 @@ typedef struct {
     bool cautious;                 /* there has been a loss that the box had to repair */
     int64_t credit;                /* bytes that may be sent now */
     int64_t recover, resent, lost; /* in a repair: its end, its progress, and the presumed loss */
+    struct {
+        mc_range input, output;
+    } asked[4]; /* the sender's latest retransmissions, newest first */
     int64_t timer_from;
     int64_t timed, timed_at, srtt, rttvar;
 } mc_sender;
@@ -126,11 +131,11 @@ struct mc_tcp {
     bool established; /* spliced: both ends are known; otherwise: more than SYNs were seen */
     bool midway;      /* spliced: the handshake was not seen */
     bool reset_seen;
-    size_t charged;     /* its share of `bytes_buffered` */
+    mc_account account;
     int64_t time;       /* for the frames it sends */
     mc_packet *spare;   /* the packet at hand, once it may be overwritten */
     bool push;          /* the last new frame gets PSH */
-    mc_segment new_syn; /* spliced: a SYN for other numbers, until an answer shows it is real */
+    mc_segment new_syn; /* live: a SYN for other numbers, until an answer shows it is real */
     mc_half half[2];    /* by end of the flow's key */
     mc_reader readers[];
 };

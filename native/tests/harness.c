@@ -54,75 +54,139 @@ typedef struct {
     mc_engine *engine;
     mc_memory *driver;
     mc_literals *literals;
-    fake_vnf vnfs[3];
+    fake_vnf vnfs[4];
 } rig;
 
-/* Two VNFs on TCP, and one on IP. The bits of `choice` say what they are like. */
+extern const mc_vnf_class mc_arp_responder, mc_arp_querier, mc_flow_counter, mc_nat;
+
+static void add_native(rig *r, uint32_t *slot, const mc_vnf_class *class, const void *options,
+                       size_t len) {
+    bool translates = class == &mc_nat;
+    mc_packet_vnf vnf = {.vnf_class = class,
+                         .options = options,
+                         .options_len = len,
+                         .same_as = -1,
+                         .state_size = class->state_size,
+                         .access = MC_RESIZE,
+                         .has_sessions = class->state_size,
+                         .translates = translates,
+                         .timeouts = {MC_SECOND, MC_SECOND, MC_SECOND, MC_SECOND}};
+    mc_place place = {.any = 2,
+                      .rivals = 1u << r->engine->stage_count,
+                      .slot = *slot,
+                      .whole = class->state_size};
+    CHECK(mc_engine_add_vnf(r->engine, &place, &vnf));
+    *slot += (translates ? MC_LINK_SLOT : 0) + ((class->state_size + 7) & ~7u);
+}
+
+/* The library's VNFs, for the addresses that are all zeros or all ones. */
+static void add_natives(rig *r, uint32_t slot) {
+    const uint8_t addresses[39] = {2, 4, 24, 1, [20] = 6, 64, 1};
+    const struct {
+        uint8_t address[16];
+        uint16_t first, last;
+        bool open;
+    } nat = {{255, 255, 255, 255}, 1, 3, true};
+    add_native(r, &slot, &mc_arp_responder, addresses, sizeof addresses);
+    add_native(r, &slot, &mc_flow_counter, "", 0);
+    add_native(r, &slot, &mc_nat, &nat, sizeof nat);
+    add_native(r, &slot, &mc_arp_querier, addresses, sizeof addresses);
+}
+
+enum {
+    UDP_AT = MC_TCP_SLOT,
+    IP_AT = UDP_AT + MC_UDP_SLOT,
+    VNFS_AT = IP_AT + MC_IP_SLOT,
+    NATIVES_AT = VNFS_AT + 4 * MC_SESSION_SLOT
+};
+
+/* Two VNFs on TCP, one on UDP and one on IP. The bits of `choice` say what they are like. */
 static void open_rig(rig *r, unsigned choice) {
     const mc_field protocol = {.kind = MC_FIELD_PROTOCOL};
-    const mc_node nodes[] = {{0}, {0}, {0, 0, 3}};
-    const mc_edge edges[] = {{MC_TCP - 1, 0}, {MC_TCP, 1}, {MC_FIELD_ABSENT, 0}};
-    const mc_rule rules[] = {{2, 0, 1}, {1, 1, 2}};
-    mc_config config = {
-        .host = {start, resume, notice, forget, close_session, NULL},
-        .rules = {&protocol, nodes, edges, rules, 1, 3, 3, 2},
-        .flow_tests = 1,
-        .packet_tests = 2,
-        .connection_test = 2,
-        .level_count = 1,
-        .mtu = 1500,
-        .reassembly = {{[MC_UDP] = MC_REASSEMBLE_HELD, [MC_TCP] = MC_REASSEMBLE_COPY},
-                       {[MC_UDP] = MC_REASSEMBLE_HELD}},
-        .levels = {{.scratchpad_size = MC_TCP_SLOT + MC_IP_SLOT + 3 * MC_SESSION_SLOT}},
-        .max_flows = 4,
-        .stream_buffer = 32768,
-        .total_buffer = 1 << 20,
-        .live = choice & 1,
-        .offload = (choice & 3) == 3};
+    const mc_node nodes[] = {{0}, {0}, {0, 0, 3}, {0, 3, 3}};
+    const mc_edge edges[] = {{MC_TCP - 1, 0}, {MC_TCP, 1}, {MC_FIELD_ABSENT, 0},
+                             {MC_UDP - 1, 0}, {MC_UDP, 1}, {MC_FIELD_ABSENT, 0}};
+    const mc_rule rules[] = {{2, 0, 1}, {1, 1, 2}, {3, 2, 4}};
+    mc_config config = {.host = {start, resume, notice, forget, close_session, NULL},
+                        .rules = {&protocol, nodes, edges, rules, 1, 4, 6, 3},
+                        .flow_tests = 1 | 4,
+                        .packet_tests = 2,
+                        .connection_test = 2,
+                        .levels = {{.scratchpad_size = NATIVES_AT + 64}},
+                        .level_count = 1,
+                        .mtu = 200,
+                        .max_flows = 4,
+                        .stream_buffer = 32768,
+                        .total_buffer = 1 << 20,
+                        .live = choice & 1,
+                        .offload = (choice & 3) == 3,
+                        .seed = {1, 2, 3, 4, 5, 6, 7, UINT64_C(0x9e3779b97f4a7c15)}};
+    bool edits = choice & 0xcccc;
+    memset(config.reassembly, edits ? MC_REASSEMBLE_HELD : MC_REASSEMBLE_COPY,
+           sizeof config.reassembly);
     *r = (rig){.engine = mc_engine_new(&config),
                .literals = mc_literals_new((const uint8_t *)"abcdefgxy", (size_t[]){7, 2}, 2)};
     uint64_t wants[] = {MC_WANT_ANY, MC_WANT_COUNT | 33 << 3,
                         MC_WANT_MATCH | (uintptr_t)r->literals,
                         MC_WANT_UNTIL | (uintptr_t)r->literals};
-    mc_stream_vnf vnfs[3];
-    for (unsigned i = 0; i < 3; i++) {
+    mc_stream_vnf vnfs[4];
+    for (unsigned i = 0; i < 4; i++) {
         unsigned bits = choice >> (2 + 4 * i);
         r->vnfs[i] = (fake_vnf){.want = wants[bits >> 2 & 3], .access = (mc_access)(bits & 3)};
         vnfs[i] = (mc_stream_vnf){.binding = &r->vnfs[i],
-                                  .test = i < 2 ? 1 : 2,
+                                  .test = i < 2    ? 1
+                                          : i == 2 ? 4
+                                                   : 2,
                                   .access = r->vnfs[i].access,
                                   .from_client = true,
                                   .from_server = true,
-                                  .offset = MC_TCP_SLOT + MC_IP_SLOT + i * MC_SESSION_SLOT,
+                                  .offset = VNFS_AT + i * MC_SESSION_SLOT,
                                   .hold_limit = 100,
                                   .hold_timeout = MC_SECOND,
                                   .timeout = 500 * MC_SECOND};
     }
     CHECK(mc_engine_add_tcp(r->engine, &(mc_place){.any = 1, .whole = true}, vnfs, 2));
-    CHECK(mc_engine_add_ip(r->engine, &(mc_place){.any = 2, .slot = MC_TCP_SLOT, .whole = true},
-                           vnfs + 2, 1));
+    CHECK(mc_engine_add_udp(r->engine, &(mc_place){.any = 4, .slot = UDP_AT, .whole = true},
+                            vnfs + 2, 1));
+    CHECK(mc_engine_add_ip(r->engine, &(mc_place){.any = 2, .slot = IP_AT, .whole = true}, vnfs + 3,
+                           1));
     r->driver = mc_memory_new(r->engine);
 }
 
 static void close_rig(rig *r) {
     mc_memory_finish(r->driver);
     CHECK(!r->engine->count.bytes_buffered && !r->engine->count.flows_open);
-    for (int i = 0; i < 3; i++)
+    for (int i = 0; i < 4; i++)
         CHECK(!r->vnfs[i].sessions && !r->vnfs[i].streams);
     mc_memory_free(r->driver);
     mc_engine_free(r->engine);
     mc_literals_free(r->literals);
 }
 
-void harness_frame(const uint8_t *data, size_t len) {
-    const unsigned choices[] = {0, 0x2ef0 | 3 << 2, 0x2ef1 | 3 << 2};
-    for (size_t i = 0; i < sizeof choices / sizeof *choices; i++) {
-        rig r;
-        open_rig(&r, choices[i]);
-        for (int side = 0; side < 2; side++)
-            mc_memory_push(r.driver, data, len, side, 0);
-        close_rig(&r);
+void harness_frames(const uint8_t *data, size_t len) {
+    if (!len)
+        return;
+    rig r;
+    open_rig(&r, (data[0] & 3u) | (data[0] & 4 ? 0xec0c | (data[0] & 0x30u) << 12 : 0));
+    if (data[0] & 8)
+        add_natives(&r, NATIVES_AT);
+    int64_t now = MC_SECOND;
+    for (size_t at = 1; at + 2 <= len; at += 2u + data[at + 1]) {
+        uint8_t frame[255];
+        mc_packet p = {.frame = {.data = frame,
+                                 .len = (uint32_t)MC_MIN(data[at + 1], len - at - 2),
+                                 .link = MC_LINK_ETHERNET}};
+        memcpy(frame, data + at + 2, p.frame.len);
+        mc_packet_parse(&p);
+        /* No fuzzer would find right checksums by itself. */
+        if (data[at] & 2 && mc_is_whole(&p))
+            mc_packet_seal(&p, false);
+        else if (data[at] & 2 && p.at.parsed == MC_PARSED_FRAGMENT)
+            mc_packet_seal_ip(&p);
+        now += (data[at] >> 2) * (data[at] >> 2) * 10 * MC_MILLISECOND;
+        mc_memory_push(r.driver, frame, p.frame.len, data[at] & 1, now);
     }
+    close_rig(&r);
 }
 
 /* ---- Segments whose numbers are near enough to the truth to get somewhere ---- */

@@ -5,8 +5,9 @@
 
 #include "middleclick.h"
 
-/* The input is one frame. It goes through every kind of stage, live and recorded. */
-void harness_frame(const uint8_t *data, size_t len);
+/* The input is a byte of choices, then frames, each after a byte for its side and one for its
+ * length. They go through every kind of stage. */
+void harness_frames(const uint8_t *data, size_t len);
 /* The input chooses a chain, and then describes the segments of one connection, 8 bytes each. */
 void harness_segments(const uint8_t *data, size_t len);
 /* The input is a capture file. What is read from it is written again, and must read back. */

@@ -21,6 +21,28 @@ void engine_survives_any_segments(rng *r) {
     }
 }
 
+void engine_survives_any_frames(rng *r) {
+    static const uint8_t starts[][10] = {
+        {8, 0, 0x45}, {0x86, 0xdd, 0x60}, {8, 6, 0, 1, 8, 0, 6, 4, 0, 1}};
+    static const uint8_t protocols[] = {MC_TCP, MC_UDP, MC_UDP, MC_ICMP, MC_ICMP6, 44, 0, 43};
+    for (int round = 0; round < 5; round++) {
+        uint8_t input[1 + 40 * 122] = {(uint8_t)pick(r, 256)};
+        for (uint8_t *at = input + 1; at < input + sizeof input; at += 122) {
+            uint8_t *ip = at + 16, kind = (uint8_t)pick(r, 3);
+            at[0] = (uint8_t)pick(r, 32), at[1] = 120;
+            memcpy(ip - 2, starts[kind], sizeof *starts);
+            if (kind < 2) {
+                ip[kind ? 5 : 3] = (uint8_t)(kind ? 64 : 100);
+                ip[kind ? 6 : 9] = protocols[pick(r, sizeof protocols)];
+                ip[kind ? 52 : 32] = 0x50;
+            }
+            for (uint32_t changes = pick(r, 6); changes--;)
+                ip[pick(r, 100)] = (uint8_t)(pick(r, 2) ? pick(r, 256) : 1u << pick(r, 8));
+        }
+        harness_frames(input, sizeof input);
+    }
+}
+
 void capture_reader_survives_any_file(rng *r) {
     const uint32_t pcap[] = {0xa1b2c3d4, 0x40002, 0, 0, 100, 1, 1, 2, 4, 4, 0, 1, 3, 4, 9, 0};
     const uint32_t pcapng[] = {

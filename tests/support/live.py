@@ -16,16 +16,25 @@ def tcp_counter(host, name):
     return int(values[names.index(name)])
 
 
-def transfer(lab, address, count, edit):
-    """Sends `count` MB each way, and checks the bytes and that both ends close cleanly."""
+def transfer(lab, address, count, edit, size=1_000_000):
+    """Sends `count` blocks each way, and checks the bytes and that both ends close cleanly."""
     server = lab.server.start(
-        sys.executable, peer.__file__, "listen", "1", str(count), stdout=subprocess.PIPE, text=True
+        sys.executable,
+        peer.__file__,
+        "listen",
+        "1",
+        str(count),
+        str(size),
+        stdout=subprocess.PIPE,
+        text=True,
     )
     lab.server.wait_for_port(peer.PORT)
-    client = lab.client.run(sys.executable, peer.__file__, address, "2", str(count), timeout=240)
-    assert client.stdout.decode().strip() == peer.describe(map(edit, peer.blocks(1, count)))
+    client = lab.client.run(
+        sys.executable, peer.__file__, address, "2", str(count), str(size), timeout=240
+    )
+    assert client.stdout.decode().strip() == peer.describe(map(edit, peer.blocks(1, count, size)))
     assert server.communicate(timeout=120)[0].strip() == peer.describe(
-        map(edit, peer.blocks(2, count))
+        map(edit, peer.blocks(2, count, size))
     )
     deadline = time.monotonic() + 60
     for host in lab.client, lab.server:

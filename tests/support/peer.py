@@ -1,6 +1,6 @@
 """One end of a bulk transfer, as a script. It prints the length and digest of what it received.
 
-    peer.py listen|ADDRESS SEED BLOCKS
+    peer.py listen|ADDRESS SEED BLOCKS SIZE
 
 Both ends send at once, and each closes its half when it is done. A reset is an error.
 """
@@ -15,14 +15,15 @@ PORT = 7000
 WORD = b"ATTACK"
 
 
-def blocks(seed, count):
-    """Blocks of about 1 MB, with WORD and its beginnings every few kB and none across a border."""
+def blocks(seed, count, size):
+    """Blocks of `size` or more, with WORD and its beginnings every few kB and none across a border."""
     rng = random.Random(seed)
     noise = rng.randbytes(20000)
     parts = [
-        noise[: rng.randrange(8000)][::-1] + WORD[: rng.choice([1, 3, 6, 6])] for _ in range(270)
+        noise[: rng.randrange(8000)][::-1] + WORD[: rng.choice([1, 3, 6, 6])]
+        for _ in range(size // 3700)
     ]
-    block = b"".join(parts).ljust(1_000_000)
+    block = b"".join(parts).ljust(size)
     return (b"%d:%s;" % (n, block) for n in range(count))
 
 
@@ -34,7 +35,7 @@ def describe(chunks):
     return f"{length} {digest.hexdigest()}"
 
 
-def main(address, seed, count):
+def main(address, seed, count, size):
     if address == "listen":
         listener = socket.create_server(("::", PORT), family=socket.AF_INET6, dualstack_ipv6=True)
         connection = listener.accept()[0]
@@ -43,7 +44,7 @@ def main(address, seed, count):
     connection.settimeout(120)
 
     def send():
-        for block in blocks(int(seed), int(count)):
+        for block in blocks(int(seed), int(count), int(size)):
             connection.sendall(block)
         connection.shutdown(socket.SHUT_WR)
 
