@@ -25,7 +25,8 @@ for _ in range(10**6): c.sendall({BLOCK} * 16)
 RECEIVE = f"""
 import socket, sys, time
 stream = socket.create_server(("", 80)).accept()[0].makefile("rb")
-block, count, end = {BLOCK}.replace(b"ATTACK", sys.argv[2].encode()), 0, time.time() + float(sys.argv[1])
+block = {BLOCK}.replace(b"ATTACK", sys.argv[2].encode())
+count, end = 0, time.time() + float(sys.argv[1])
 while time.time() < end:
     assert stream.read(len(block)) == block
     count += 1

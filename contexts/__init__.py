@@ -4,8 +4,22 @@ A filter is optional, and in tcpdump's language. Traffic that no VNF asks for pa
 """
 
 from middleclick.contexts._ethernet import Ethernet
+from middleclick.contexts._http import HTTP, HTTPStream
 from middleclick.contexts._ip import IP
+from middleclick.contexts._messages import Headers, Request, Response
 from middleclick.contexts._tcp import TCP
 from middleclick.contexts._udp import UDP
+from middleclick.contexts._websocket import WebSocket
 
-__all__ = ["IP", "TCP", "UDP", "Ethernet"]
+__all__ = [
+    "HTTP",
+    "IP",
+    "TCP",
+    "UDP",
+    "Ethernet",
+    "HTTPStream",
+    "Headers",
+    "Request",
+    "Response",
+    "WebSocket",
+]

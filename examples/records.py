@@ -1,24 +1,20 @@
-"""Edits a protocol of length-prefixed records, and counts them per connection."""
+"""A context of your own: records with a two-byte length. Any stream VNF can then edit them."""
 
-from middleclick import Access, Chain, Scratchpad, StreamVNF, u32
+from middleclick import Chain, Layer
 from middleclick.contexts import TCP
+from middleclick.vnfs import Replace
 
 
-class Shout(StreamVNF):
-    context = TCP("port 9000")
-    access = Access.WRITE
+class Records(Layer):
+    below = TCP
 
-    class State(Scratchpad):
-        records: u32
-
-    async def process(self, stream):
-        while length := await stream.read(2):
-            body = await stream.read(int.from_bytes(bytes(length)))
-            body.replace(bytes(body).upper())
-            stream.state.records += 1
-
-    def on_close(self, flow):
-        self.emit("done", records=flow.state.records)
+    async def frame(self, carrier):
+        while prefix := await carrier.read(2):
+            record = await carrier.read(size := int.from_bytes(prefix))
+            if len(prefix) < 2 or len(record) < size:
+                return carrier.close("a record that is cut short")
+            record = carrier.whole(record)
+            carrier.write(len(record).to_bytes(2) + record)
 
 
-chain = Chain(Shout())
+chain = Chain(Replace(b"cat", b"tiger").on(Records("port 9000")))

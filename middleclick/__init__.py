@@ -25,14 +25,17 @@ from middleclick._engine import Limits, Summary
 from middleclick._errors import AccessError, ChainError, ExpiredError, MiddleClickError
 from middleclick._explain import explain
 from middleclick._flow import Flow
+from middleclick._layers import Carrier, Layer, Message
 from middleclick._library import include_dir
 from middleclick._loader import load_chain
 from middleclick._packet import Batch, Packet
 from middleclick._packet_vnf import NativeVNF, PacketVNF
+from middleclick._patterns import check_patterns
 from middleclick._replay import replay
 from middleclick._scratchpad import Scratchpad, f64, fixed_bytes, i32, i64, u8, u16, u32, u64
 from middleclick._span import PacketHeader, Span
 from middleclick._stream import Stream
+from middleclick._text import read_list
 from middleclick._vnf import Access, StreamVNF
 from middleclick._wire import run
 
@@ -40,11 +43,14 @@ __all__ = [
     "Access",
     "AccessError",
     "Batch",
+    "Carrier",
     "Chain",
     "ChainError",
     "ExpiredError",
     "Flow",
+    "Layer",
     "Limits",
+    "Message",
     "MiddleClickError",
     "NativeVNF",
     "Packet",
@@ -56,6 +62,7 @@ __all__ = [
     "StreamVNF",
     "Summary",
     "Switch",
+    "check_patterns",
     "explain",
     "f64",
     "fixed_bytes",
@@ -63,6 +70,7 @@ __all__ = [
     "i64",
     "include_dir",
     "load_chain",
+    "read_list",
     "replay",
     "run",
     "u8",

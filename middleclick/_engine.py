@@ -27,6 +27,12 @@ class Limits:
     stream_buffer: int = 4 << 20
     """Bytes per TCP direction, for waiting input and for unacknowledged output each."""
     total_buffer: int = 1 << 30
+    http_head: int = 256 << 10
+    """Bytes in an HTTP head, or in a trailer."""
+    decoded_size: int = 16 << 30
+    """Bytes that a coded HTTP body may decode to."""
+    decoded_ratio: int = 1000
+    """How many times its coded size that may be, once it is past 32 MiB."""
 
     def __post_init__(self) -> None:
         bounds = {"flows": (1, 1 << 30), "stream_buffer": (32 << 10, 1 << 29)}
@@ -75,6 +81,9 @@ class Engine:
             "max_flows": limits.flows,
             "stream_buffer": limits.stream_buffer,
             "total_buffer": limits.total_buffer,
+            "http_head": limits.http_head,
+            "decoded_size": limits.decoded_size,
+            "decoded_ratio": limits.decoded_ratio,
             "live": live,
             "offload": offload,
             "inside": networks,

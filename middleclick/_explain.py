@@ -138,6 +138,7 @@ def _drops_all(place: Placement) -> bool:
 
 
 def _services(stage: Stage, place: Placement) -> Iterator[str]:
+    plain = place.vnf.context._base is place.vnf.context and not place.vnf.context._inner_layer
     if place.size:
         yield "flow table"
     if place.vnf._needs_datagrams():
@@ -146,8 +147,10 @@ def _services(stage: Stage, place: Placement) -> Iterator[str]:
         yield "TCP reassembly"
     if stage.layer in ("tcp", "udp") and place.access > Access.READ:
         yield f"{stage.layer.upper()} holding"
-    if stage.layer == "tcp" and place.access == Access.RESIZE:
+    if stage.layer == "tcp" and place.access >= (Access.RESIZE if plain else Access.FILTER):
         yield "TCP sequence map"
+    if stage.layer and place.vnf.context._base._inner_layer:
+        yield "HTTP framing"
     if not isinstance(place.vnf, NativeVNF):
         yield "Python"
     elif place.vnf.translates:

@@ -32,15 +32,17 @@ class Host(_glue.Host):
     def bind(self, place: Placement) -> Any:
         """The pointer by which the engine names a VNF. It is valid as long as the host lives."""
         vnf: Any = place.vnf
-        kinds: Any = (Stream, Span) if isinstance(vnf, StreamVNF) else (Batch, Packet)
-        types = Session, kinds[0], kinds[1], vnf.State
         wants_close = getattr(vnf.on_close, "__func__", None) is not VNF.on_close
-        process = getattr(vnf, "process", None)
-        binding = _glue.Binding(
-            self, vnf, process, *types, vnf.State._size, place.access, wants_close
-        )
-        self.levels[binding] = self._plan.levels[place.level]
-        return ffi.cast("void *", id(binding))
+        rest = vnf.State, vnf.State._size, place.access, wants_close
+
+        def bind(process: object, outer: Any, inner: Any = Span) -> Any:
+            binding = _glue.Binding(self, vnf, process, Session, outer or Stream, inner, *rest)
+            self.levels[binding] = self._plan.levels[place.level]
+            return ffi.cast("void *", id(binding))
+
+        if isinstance(vnf, StreamVNF):
+            return bind(*vnf.context._carry(vnf.process, bind, place.access))
+        return bind(getattr(vnf, "process", None), Batch, Packet)
 
     def emit(self, vnf: str, name: str, fields: dict[str, object]) -> None:
         self.event_count += 1

@@ -11,6 +11,7 @@ from middleclick._packet_vnf import NativeVNF
 from middleclick._plan import Placement, Plan, Stage
 from middleclick._vnf import Access
 
+_FOR_EVER = 1e8
 _IPV6_EXTENSIONS = (0, 43, 60)
 _SKIPS = {None: 0, "client": lib.MC_SKIP_SERVER, "server": lib.MC_SKIP_CLIENT}
 
@@ -94,17 +95,24 @@ def _nanoseconds(seconds: float) -> int:
 def _stream_vnf(place: Placement, host: Host) -> dict[str, Any]:
     vnf: Any = place.vnf
     timeouts = vnf._timeouts()
-    tcp = vnf.context._layer == "tcp"
+    base = vnf.context._base
+    tcp = base._layer == "tcp"
+    # A context in Python reframes whatever it holds, and half a frame is of no use to anyone.
+    framed = base is not vnf.context
     return {
         "binding": host.bind(place),
         "test": place.bit,
-        "access": place.access,
-        "from_client": vnf.context.side != "server",
-        "from_server": vnf.context.side != "client",
+        "access": Access.RESIZE if framed and place.access else place.access,
+        "layer": base._inner_layer or ffi.NULL,
+        "heads_only": base._heads_only,
+        "from_client": base.side != "server",
+        "from_server": base.side != "client",
         "offset": place.offset,
         "scratchpad_size": vnf.State._size,
         "hold_limit": max(int(vnf.hold_limit), 1),
-        "hold_timeout": _nanoseconds(vnf.hold_timeout or vnf.context._hold_timeout),
+        "hold_timeout": _nanoseconds(
+            _FOR_EVER if framed else vnf.hold_timeout or base._hold_timeout
+        ),
         "close_at_limit": vnf.on_hold_limit == "close",
         "timeout": _nanoseconds(timeouts.established if tcp else timeouts.other),
     }

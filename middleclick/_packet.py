@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, NoReturn, SupportsBytes, TypeVar
 from middleclick import _glue
 from middleclick._errors import AccessError, ExpiredError
 from middleclick._flow import Flow, address_text, protocol_name
-from middleclick._literals import BytesLike, as_bytes
+from middleclick._patterns import BytesLike, as_bytes
 
 T = TypeVar("T")
 _ETHERNET, _TCP = 1, 6

@@ -30,6 +30,11 @@ class PacketLevelVNF(VNF):
         if vnf.session is not None and not isinstance(vnf.session, property):
             parse_key(vnf.session)
 
+    def _check_complete(self) -> None:
+        super()._check_complete()
+        if self.context._base is not self.context or self.context._inner_layer:
+            raise ChainError(f"{self.context!r} has messages, not packets; use a StreamVNF")
+
     def _key(self) -> tuple[KeyPart, ...] | None:
         return None if self.session is None else parse_key(self.session)
 

@@ -1,5 +1,7 @@
 """One VNF's session on one flow. native/python/session.c makes and ends it."""
 
+from typing import Any
+
 from middleclick import _glue
 from middleclick._errors import AccessError, ExpiredError
 from middleclick._flow import Flow, describe
@@ -7,8 +9,15 @@ from middleclick._vnf import Access
 
 
 class Session(_glue.Session):
-    __slots__ = ("_flow",)
+    __slots__ = ("_flow", "_notes")
     _flow: Flow
+    _notes: dict[object, dict[str, Any]]
+
+    def notes(self, layer: object) -> dict[str, Any]:
+        """What a layer remembers about this session."""
+        if not hasattr(self, "_notes"):
+            self._notes = {}
+        return self._notes.setdefault(layer, {})
 
     def flow(self) -> Flow:
         try:

@@ -5,8 +5,8 @@ from typing import NoReturn
 
 from middleclick import _glue
 from middleclick._errors import ExpiredError
-from middleclick._literals import as_bytes
 from middleclick._native import ffi, lib
+from middleclick._patterns import as_bytes
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 from middleclick import _glue
 from middleclick._errors import AccessError, ExpiredError
 from middleclick._flow import Flow
-from middleclick._literals import BytesLike, Literals, compile_literals
 from middleclick._native import lib
+from middleclick._patterns import Pattern, Patterns, compile_patterns
 from middleclick._span import Span
 from middleclick._vnf import Access
 
@@ -16,7 +16,7 @@ from middleclick._vnf import Access
 class Stream(_glue.Stream):
     """The bytes that one end of a connection sends, each seen once and in order.
 
-    `async for span in stream` gives them as they arrive, and `stream.find(literal, ...)` gives
+    `async for span in stream` gives them as they arrive, and `stream.find(pattern, ...)` gives
     matches only. All ways of reading share one position. Bytes that the VNF skips, or leaves
     unedited, go on. `from_client` says which end this is, and `state` is the VNF's scratchpad,
     which both directions share.
@@ -43,7 +43,7 @@ class Stream(_glue.Stream):
             )
         return self._count(n)
 
-    def read_until(self, separator: BytesLike) -> Awaitable[Span]:
+    def read_until(self, separator: Pattern) -> Awaitable[Span]:
         """The bytes up to and including the next `separator`.
 
         The span lacks the separator at the end of the stream, before a gap, and when it was cut at
@@ -61,8 +61,8 @@ class Stream(_glue.Stream):
 
     # The native half calls the rest.
 
-    def _compile(self, given: tuple[object, ...]) -> Literals:
-        literals = compile_literals(given)
+    def _compile(self, given: tuple[object, ...]) -> Patterns:
+        literals = compile_patterns(given)
         if literals.longest > self._session.binding.vnf.hold_limit:
             raise ValueError("a literal is longer than the VNF's hold_limit; raise that")
         return literals
@@ -83,6 +83,10 @@ class Stream(_glue.Stream):
         if what == lib.MC_NOTICE_GAP:
             vnf.emit("gap", length=value, from_client=self.from_client)
             vnf.on_gap(self, value)
+        elif what == lib.MC_NOTICE_SEARCH:
+            raise RuntimeError(
+                "a regular expression backtracks too much on this stream; simplify it"
+            )
         elif what == lib.MC_NOTICE_TCP_RESIZE:
             raise AccessError("only the TCP context can resize a TCP payload; use context = TCP()")
         else:

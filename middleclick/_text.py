@@ -4,8 +4,10 @@ import codecs
 import contextvars
 import os
 import re
+from collections.abc import Iterable
 
 from middleclick._errors import ChainError
+from middleclick._faults import logger
 
 SIZE_LIMIT = 256 << 20
 _MARKS = (
@@ -47,7 +49,26 @@ def read_text(path: str) -> str:
     return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
 
 
-def entries(text: str) -> list[tuple[int, str]]:
-    """The numbered lines that say something, without their comments."""
-    lines = (line.partition("#")[0].strip() for line in text.split("\n"))
-    return [(number, line) for number, line in enumerate(lines, 1) if line]
+def read_list(
+    source: Iterable[str] | str | os.PathLike[str], *, inline_comments: bool = True
+) -> list[tuple[str, str]]:
+    """The entries of a file or a list, each after where it stands, for use in an error.
+
+    Blank lines, outer spaces, and comments from # on are left out. Without `inline_comments`, only
+    a whole line can be a comment.
+    """
+    if isinstance(source, str | os.PathLike):
+        path = locate(source)
+        lines = [(f"{path}:{n}", line) for n, line in enumerate(read_text(path).split("\n"), 1)]
+    else:
+        listed = list(source)
+        if not all(isinstance(entry, str) for entry in listed):
+            raise ChainError("the entries of this list are text, such as one line of its file")
+        lines = [
+            (f"entry {n}", line) for n, text in enumerate(listed, 1) for line in text.split("\n")
+        ]
+    comment = re.compile(r"#.*" if inline_comments else r"^\s*#.*")
+    found = [(where, text) for where, line in lines if (text := comment.sub("", line).strip())]
+    if not found and isinstance(source, str | os.PathLike):
+        logger().warning("%s has no entries", source)
+    return found

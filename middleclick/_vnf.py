@@ -167,7 +167,7 @@ class StreamVNF(VNF):
     """Seconds that bytes are held back while their sender is silent. None: 5, or 1 under UDP."""
     on_hold_limit: Literal["release", "close"] = "release"
 
-    async def process(self, stream: "Stream") -> None:
+    async def process(self, stream: Any) -> None:
         """Runs once per direction. When it returns, the rest of the stream passes natively."""
 
     def on_gap(self, stream: "Stream", length: int) -> None:

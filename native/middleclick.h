@@ -5,11 +5,12 @@
  *
  *   store     buffers, queues, maps and timers that know nothing of packets
  *   wire      header formats and checksums
- *   match     literal search
+ *   match     search for literals and regular expressions
  *   classify  the one classifier for all filters of a chain
  *   flow      the flow table and its control blocks (FCBs)
  *   engine    takes batches of frames and the time, and runs the stages
  *   stream    stacks of stream VNFs, and what each of them holds back
+ *   http      a layer in the streams of a TCP connection
  *   ip, tcp   the stream contexts, as stages
  *   vnf       packet VNFs as stages, through the public interface in `include`
  *   io        the drivers: captures, the live wire, memory
@@ -33,14 +34,32 @@ typedef... mc_value;
 
 typedef struct mc_engine mc_engine;
 typedef struct mc_flow mc_flow;
-typedef struct mc_literals mc_literals;
+typedef struct mc_layer mc_layer;
+typedef struct mc_patterns mc_patterns;
 typedef struct mc_reader mc_reader;
 
-/* ---- Literals ---- */
+typedef struct {
+    int code;    /* errno, or 0 */
+    bool output; /* the fault is on the writing side */
+    char text[200];
+} mc_error;
 
-/* `text` is the literals, none empty, back to back. NULL if the automaton would pass 256 MiB. */
-mc_literals *mc_literals_new(const uint8_t *text, const size_t *lens, size_t count);
-void mc_literals_free(mc_literals *set);
+/* ---- Patterns ---- */
+
+#define MC_LOOKBEHIND 32
+
+typedef struct {
+    const char *pattern; /* for PCRE2; it never matches nothing */
+    size_t reach;        /* the most bytes that it looks at from its start on, or SIZE_MAX */
+    size_t lookbehind;   /* and before that, up to MC_LOOKBEHIND */
+} mc_expression;
+
+/* `text` is the literals, none empty, back to back. NULL on failure. */
+mc_patterns *mc_patterns_new(const uint8_t *text, const size_t *lens, size_t count,
+                             const mc_expression *expressions, size_t expression_count,
+                             mc_error *error);
+bool mc_patterns_are_prefiltered(const mc_patterns *set);
+void mc_patterns_free(mc_patterns *set);
 
 /* ---- The classifier ----
  *
@@ -90,7 +109,7 @@ typedef struct {
 /* ---- Calls into Python ----
  *
  * `start` and `resume` run a stream VNF until it next awaits, and return what it awaits: an
- * mc_want in the low three bits, and above them a count, or the address of an mc_literals that
+ * mc_want in the low three bits, and above them a count, or the address of an mc_patterns that
  * stays alive until the next call for that reader. */
 
 typedef enum {
@@ -108,6 +127,7 @@ typedef enum {
     MC_NOTICE_HOLD_TIME,  /* `value` bytes were held for too long */
     MC_NOTICE_HOLD_BYTES, /* a span was cut at `value` bytes */
     MC_NOTICE_TCP_RESIZE, /* a TCP payload was resized in the IP context */
+    MC_NOTICE_SEARCH,     /* a regular expression was too costly for the bytes at hand */
 } mc_notice;
 
 typedef struct {
@@ -220,6 +240,8 @@ typedef struct {
     size_t max_flows;
     size_t stream_buffer; /* per TCP direction, for input and for output each */
     size_t total_buffer;
+    size_t http_head;
+    uint64_t decoded_size, decoded_ratio;
     bool live;    /* the endpoints react; otherwise the traffic is a recording */
     bool offload; /* the driver can segment and finish checksums */
     const mc_network_prefix *inside;
@@ -238,8 +260,31 @@ typedef struct {
     size_t hold_limit;
     int64_t hold_timeout;
     bool close_at_limit;
-    int64_t timeout; /* of an idle session */
+    int64_t timeout;       /* of an idle session */
+    const mc_layer *layer; /* that it sits on, within TCP; or NULL */
+    bool heads_only;       /* it gets no bodies */
 } mc_stream_vnf;
+
+const mc_layer *mc_http_layer(void);
+
+/* These are for the reader of an HTTP message, until it is forgotten. */
+
+/* The head of the request or the response, valid until the engine goes on. False if there is none.
+ */
+bool mc_http_head(const mc_reader *reader, bool request, mc_slice *head);
+/* Replaces the message's own head by one with the same framing. False once the VNF has awaited. */
+bool mc_http_set_head(const mc_reader *reader, const uint8_t *text, size_t len);
+/* Ends the message for the VNFs, and sends the client this. If that is too late, it closes. */
+void mc_http_respond(const mc_reader *reader, const uint8_t *head, size_t head_len,
+                     const uint8_t *body, size_t body_len);
+
+/* A message that the code of a context hands to a VNF. Use it only while `outer`'s code runs. */
+typedef struct mc_nest mc_nest;
+mc_nest *mc_nest_new(const mc_reader *outer, void *binding, mc_access access);
+/* `output` is valid until the next call. False if the VNF has closed the connection. */
+bool mc_nest_push(mc_nest *n, const mc_reader *outer, const uint8_t *data, size_t len, bool end,
+                  mc_slice *output);
+void mc_nest_free(mc_nest *n);
 
 /* Of an idle session: on a TCP connection by its phase, and on anything else. */
 typedef struct {
@@ -315,12 +360,6 @@ uint64_t mc_engine_counter(const mc_engine *e, size_t index);
  * A driver borrows its engine. Each `step` returns to Python within a fraction of a second. */
 
 typedef enum { MC_STEP_MORE, MC_STEP_DONE, MC_STEP_FAILED } mc_step;
-
-typedef struct {
-    int code;    /* errno, or 0 */
-    bool output; /* the fault is on the writing side */
-    char text[200];
-} mc_error;
 
 /* NULL on failure. */
 const mc_vnf_class *mc_vnf_load(const char *path, const char *symbol, uint32_t *state_size,

@@ -27,9 +27,13 @@ def block(chain):
 
 
 def records(chain):
-    outcome = converse(chain, client(b"\0\2hi\0", b"\x61" + b"x" * 97))
-    assert outcome.to_server == b"\0\2HI\0\x61" + b"X" * 97
-    assert outcome.events[0]["records"] == 2
+    assert feed(chain, [b"\0\4a c", b"a\0\4a", b"cat"]) == b"\0\4a ca\0\6atiger"
+
+
+def parental(chain):
+    request = b"GET /gossip/1 HTTP/1.1\r\nHost: www.news.example\r\n\r\n"
+    outcome = converse(chain, client(request), port=80)
+    assert (outcome.to_server, outcome.to_client[:12]) == (b"", b"HTTP/1.1 403")
 
 
 def quota(chain):

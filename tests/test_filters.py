@@ -268,11 +268,11 @@ def test_a_wrong_rule_gives_its_line(rule, message, tmp_path):
     (tmp_path / "rules").write_text(f"# first\r\nallow tcp\r\n{rule}\r\n", "utf-16")
     with pytest.raises(ChainError, match=message):
         Firewall(tmp_path / "rules")
-    with pytest.raises(ChainError, match="rule 2: "):
+    with pytest.raises(ChainError, match="entry 2: "):
         Firewall(["allow tcp", rule])
 
 
 def test_an_empty_rule_file_is_warned_of(tmp_path, caplog):
     (tmp_path / "rules").write_text("")
     Firewall(tmp_path / "rules")
-    assert "has no rules" in caplog.text
+    assert "has no entries" in caplog.text

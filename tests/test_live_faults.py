@@ -111,7 +111,8 @@ def test_keep_alives_are_answered_through_a_shifted_connection(lab, chain_file):
     client = """
 c.send(b'cat')
 c.setsockopt(1, socket.SO_KEEPALIVE, 1)
-for option in socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT: c.setsockopt(6, option, 1)
+for option in socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT:
+    c.setsockopt(6, option, 1)
 time.sleep(3.5)
 c.send(b'cat')"""
     with lab.wire(chain_file(TIGERS)):
@@ -132,7 +133,10 @@ def test_everything_is_removed(lab, chain_file):
 def test_a_port_is_used_again_and_again_with_data_in_the_syn(lab, chain_file):
     for host in lab.client, lab.server:
         host.run("sh", "-c", "echo 1031 > /proc/sys/net/ipv4/tcp_fastopen")
-    server = "s = socket.create_server(('', 7000))\nfor _ in range(20):\n with s.accept()[0] as c: c.send(c.recv(9))"
+    server = """
+s = socket.create_server(('', 7000))
+for _ in range(20):
+    with s.accept()[0] as c: c.send(c.recv(9))"""
     client = f"""
 for _ in range(20):
     with socket.socket() as c:
@@ -147,8 +151,12 @@ for _ in range(20):
 
 
 def test_a_connection_that_began_before_the_box_is_edited_from_then_on(lab, chain_file):
-    server = "s = socket.create_server(('', 7000)); c = s.accept()[0]; d = c.makefile('rb').read(); print(d[:8], len(d))"
-    client = f"c = socket.create_connection(('{lab.server.ipv4}', 7000)); c.send(b'cat'); time.sleep(0.3); print(flush=True); input(); c.sendall(b'cat' * 10**5)"
+    server = """
+s = socket.create_server(('', 7000)); c = s.accept()[0]
+d = c.makefile('rb').read(); print(d[:8], len(d))"""
+    client = f"""
+c = socket.create_connection(('{lab.server.ipv4}', 7000)); c.send(b'cat'); time.sleep(0.3)
+print(flush=True); input(); c.sendall(b'cat' * 10**5)"""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with lab.wire(chain_file("chain = Chain()", "empty.py")):
         served = lab.server.start(sys.executable, "-c", PRELUDE + server, **pipes)

@@ -267,7 +267,7 @@ def test_events_hold_plain_values():
     ("read", "error", "message"),
     [
         (lambda s: s.find("text"), TypeError, "write b'text'"),
-        (lambda s: s.find(re.compile(b"a")), TypeError, "not a regular expression"),
+        (lambda s: s.find(re.compile("a")), TypeError, "compile the pattern from rb"),
         (lambda s: s.find(), ValueError, "nothing to search for"),
         (lambda s: s.read_until(b""), ValueError, "nothing to search for"),
         (lambda s: s.read(-1), ValueError, "between 0 and"),

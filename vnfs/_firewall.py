@@ -2,11 +2,10 @@ import os
 from collections.abc import Iterable
 from typing import Literal
 
-from middleclick import Access, ChainError
-from middleclick._faults import logger
+from middleclick import Access, ChainError, read_list
 from middleclick._filter import EVERYTHING, Filter
 from middleclick._native import lib
-from middleclick._text import entries, locate, read_text
+from middleclick._text import locate
 from middleclick.contexts import Ethernet
 from middleclick.vnfs._builtin import Builtin
 
@@ -40,8 +39,6 @@ class Firewall(Drop):
         if str(default).lower() not in _DROPS:
             raise ChainError(f'default must be "allow" or "drop", not {default!r}')
         lines = _lines(rules)
-        if not lines and isinstance(rules, str | os.PathLike):
-            logger().warning("%s has no rules, so the firewall will %s everything", rules, default)
         self._rules = [*(_rule(*line) for line in lines), (EVERYTHING, _DROPS[default.lower()])]
         self._rule_labels = [*(text for _, text in lines), f"{default.lower()} the rest"]
         if stateful:
@@ -54,13 +51,7 @@ def _lines(rules: Iterable[str] | str | os.PathLike[str]) -> list[tuple[str, str
     reads_as_rule = isinstance(rules, str) and rules.partition(" ")[0].lower() in _DROPS
     if reads_as_rule and not os.path.exists(locate(str(rules))):
         raise ChainError(f"Firewall takes a list of rules or a file; write Firewall([{rules!r}])")
-    if isinstance(rules, str | os.PathLike):
-        path = locate(rules)
-        return [(f"{path}:{number}", text) for number, text in entries(read_text(path))]
-    listed = list(rules)
-    if not all(isinstance(rule, str) for rule in listed):
-        raise ChainError('a firewall rule is text, such as "drop tcp port 23"')
-    return [(f"rule {n}", text) for n, rule in enumerate(listed, 1) for _, text in entries(rule)]
+    return read_list(rules)
 
 
 def _rule(where: str, text: str) -> tuple[Filter, bool]:

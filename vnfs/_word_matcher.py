@@ -1,3 +1,4 @@
+import re
 from typing import Literal
 
 from middleclick import Access, ChainError, Stream, StreamVNF
@@ -18,8 +19,10 @@ class WordMatcher(StreamVNF):
 
     context = TCP()
 
-    def __init__(self, *words: bytes, mode: Mode = "alert", replacement: bytes = b"") -> None:
-        if not words or not all(word and isinstance(word, bytes) for word in words):
+    def __init__(
+        self, *words: bytes | re.Pattern[bytes], mode: Mode = "alert", replacement: bytes = b""
+    ) -> None:
+        if not words or not all(word and isinstance(word, bytes | re.Pattern) for word in words):
             raise ChainError('WordMatcher takes one or more words as bytes: WordMatcher(b"ATTACK")')
         if mode not in _ACCESS:
             raise ChainError(f"mode must be one of {', '.join(_ACCESS)}, not {mode!r}")

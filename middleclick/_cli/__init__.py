@@ -24,6 +24,9 @@ def _add_engine_options(parser: argparse.ArgumentParser) -> None:
         ("--max-flows", Limits.flows, "flows at once"),
         ("--stream-buffer", Limits.stream_buffer, "bytes kept per TCP direction"),
         ("--total-buffer", Limits.total_buffer, "bytes kept for all connections"),
+        ("--http-head", Limits.http_head, "bytes in an HTTP head"),
+        ("--decoded-size", Limits.decoded_size, "bytes that an HTTP body may decode to"),
+        ("--decoded-ratio", Limits.decoded_ratio, "times its size that it may decode to"),
     ):
         parser.add_argument(
             flag, type=int, default=default, metavar="N", help=f"{what} ({default})"

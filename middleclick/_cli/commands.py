@@ -18,6 +18,9 @@ def _limits(options: Namespace) -> middleclick.Limits:
         flows=options.max_flows,
         stream_buffer=options.stream_buffer,
         total_buffer=options.total_buffer,
+        http_head=options.http_head,
+        decoded_size=options.decoded_size,
+        decoded_ratio=options.decoded_ratio,
     )
 
 

@@ -15,6 +15,7 @@ _NOTEWORTHY = {
     "headers_cut": "frames whose headers the capture cut short",
     "unknown_link": "frames of an unknown link type, passed unchanged",
     "bad_checksums": "bad checksums",
+    "http_errors": "HTTP messages that could not be followed",
     "gaps": "gaps in streams",
     "flows_closed": "flows closed by VNFs",
     "flows_lost": "flows that could not be continued, and were reset",

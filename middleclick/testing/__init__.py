@@ -6,7 +6,8 @@
         assert feed(Redact(), [b"an ATT", b"ACK"]) == b"an [removed]"
 
 `converse` does that for both directions, and also returns the events. `simulate` runs connections
-over a faulty network, on virtual time. `Lab` makes network namespaces, to put a chain between real TCP stacks.
+over a faulty network, on virtual time. `Lab` makes network namespaces, to put a chain between real
+TCP stacks.
 """
 
 from middleclick.testing._feed import Outcome, client, converse, feed, server

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from middleclick._chain import Chain, vnfs_in
 from middleclick._events import Event
-from middleclick._literals import BytesLike, as_bytes
+from middleclick._patterns import BytesLike, as_bytes
 from middleclick._plan import compile_chain
 from middleclick._vnf import VNF
 from middleclick.testing._box import Box, Sent

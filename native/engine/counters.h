@@ -14,6 +14,8 @@
     X(lookups)                                                                                     \
     X(tcp_connections)                                                                             \
     X(python_calls)                                                                                \
+    X(http_messages)                                                                               \
+    X(http_errors)                                                                                 \
     X(edits)                                                                                       \
     X(bytes_buffered)                                                                              \
     X(malformed)                                                                                   \

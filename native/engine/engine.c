@@ -173,6 +173,14 @@ static void flush(mc_engine *e) {
     mc_arena_reset(&e->frames);
 }
 
+void mc_engine_emit(mc_engine *e, void *binding, mc_flow *flow, const char *event,
+                    const mc_value *values, size_t count) {
+    if (e->config.wants_events && !e->discarding)
+        e->config.host.emit(binding, flow, event, values, count);
+    else
+        e->count.events++;
+}
+
 void mc_engine_charge(mc_engine *e, mc_account *a, size_t bytes) {
     bool moves = (a->bytes ^ bytes) > (a->bytes & bytes); /* their highest bits differ */
     e->count.bytes_buffered += bytes - a->bytes;
@@ -357,5 +365,6 @@ void mc_engine_free(mc_engine *e) {
     mc_timers_free(&e->alarms);
     mc_arena_free(&e->frames);
     mc_bytes_free(&e->inside);
+    free(e->codecs);
     free(e);
 }

@@ -102,7 +102,8 @@ struct mc_engine {
     bool refused;        /* a stage has refused the packet at hand a session */
     mc_packet *queue, **queue_end;
     mc_arena frames;
-    mc_bytes inside; /* mc_network_prefix */
+    mc_bytes inside;          /* mc_network_prefix */
+    struct mc_codecs *codecs; /* loaded when first needed */
     atomic_bool stopping;
     bool discarding; /* being freed */
     bool muted;      /* what stages send goes nowhere */
@@ -115,6 +116,8 @@ bool mc_engine_add(mc_engine *e, mc_stage *stage);
 mc_packet *mc_engine_make(mc_engine *e, const mc_packet *model, size_t len);
 /* Gives a whole packet another payload, and seals it. False, and counted, if that cannot be. */
 bool mc_engine_set_payload(mc_engine *e, mc_packet *p, const void *bytes, size_t len);
+void mc_engine_emit(mc_engine *e, void *binding, mc_flow *flow, const char *event,
+                    const mc_value *values, size_t count);
 void mc_engine_charge(mc_engine *e, mc_account *account, size_t bytes);
 /* Runs what stages have sent. Not from within a stage. */
 void mc_engine_drain(mc_engine *e);

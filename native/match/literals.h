@@ -7,6 +7,12 @@
 
 #include "middleclick.h"
 
+typedef struct mc_literals mc_literals;
+
+/* `text` is the literals, none empty, back to back. NULL if the automaton would pass 256 MiB. */
+mc_literals *mc_literals_new(const uint8_t *text, const size_t *lens, size_t count);
+void mc_literals_free(mc_literals *set);
+
 typedef struct {
     size_t start; /* of the match; without one, of the bytes that may still begin a match */
     size_t len;   /* 0: no match */

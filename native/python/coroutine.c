@@ -137,6 +137,7 @@ void mc_py_forget(void *stream) {
         if (PyErr_Occurred())
             fail(self);
     }
+    self->reader = NULL;
     Py_CLEAR(self->coroutine);
     Py_CLEAR(self->waiter);
     forget_edits(self);

@@ -32,6 +32,7 @@ static PyObject *late(mc_py_span *self, void *unused) {
     return span ? PyBool_FromLong(span->passed > 0) : NULL;
 }
 
+/* Without an `action` to name, the access is not checked: a context repairs its own framing. */
 static PyObject *edit(mc_py_span *self, int part, PyObject *data, const char *action) {
     data = PyBytes_CheckExact(data)
                ? Py_NewRef(data)
@@ -44,7 +45,7 @@ static PyObject *edit(mc_py_span *self, int part, PyObject *data, const char *ac
     mc_py_stream *stream = self->stream;
     size_t old_len = part == MC_PY_BODY ? span->len : 0;
     int needed = (size_t)PyBytes_GET_SIZE(data) == old_len ? MC_WRITE : MC_RESIZE;
-    if (stream->session->binding->access < needed) {
+    if (action && stream->session->binding->access < needed) {
         Py_DECREF(data);
         return PyObject_CallMethod((PyObject *)stream->session, "require", "is", needed, action);
     }
@@ -57,6 +58,14 @@ static PyObject *edit(mc_py_span *self, int part, PyObject *data, const char *ac
 
 static PyObject *replace(mc_py_span *self, PyObject *data) {
     return edit(self, MC_PY_BODY, data, "replace()");
+}
+
+static PyObject *reframe(mc_py_span *self, PyObject *args) {
+    PyObject *data;
+    int after;
+    if (!PyArg_ParseTuple(args, "Sp", &data, &after))
+        return NULL;
+    return edit(self, after ? MC_PY_AFTER : MC_PY_BODY, data, NULL);
 }
 
 static PyObject *remove_span(mc_py_span *self, PyObject *unused) {
@@ -97,6 +106,7 @@ PyTypeObject mc_py_span_type = {
         (PyMethodDef[]){
             {"__bytes__", (PyCFunction)to_bytes, METH_NOARGS, NULL},
             {"replace", (PyCFunction)replace, METH_O, "Sends these bytes in place of the span."},
+            {"_reframe", (PyCFunction)reframe, METH_VARARGS, NULL},
             {"remove", (PyCFunction)remove_span, METH_NOARGS, "Sends nothing in its place."},
             {"insert_before", (PyCFunction)insert_before, METH_O, "Sends these bytes before it."},
             {"insert_after", (PyCFunction)insert_after, METH_O, "Sends these bytes after it."},

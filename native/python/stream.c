@@ -72,12 +72,14 @@ PyTypeObject mc_py_waiter_type = {
                                      .am_send = (sendfunc)waiter_send},
 };
 
+/* Only for items that cannot have changed since. */
 static bool same_items(PyObject *a, PyObject *b) {
     if (!a || PyTuple_GET_SIZE(a) != PyTuple_GET_SIZE(b))
         return false;
     for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(a); i++)
         if (PyTuple_GET_ITEM(a, i) != PyTuple_GET_ITEM(b, i) ||
-            !PyBytes_CheckExact(PyTuple_GET_ITEM(a, i)))
+            (!PyBytes_CheckExact(PyTuple_GET_ITEM(a, i)) &&
+             strcmp(Py_TYPE(PyTuple_GET_ITEM(a, i))->tp_name, "re.Pattern")))
             return false;
     return true;
 }
@@ -153,7 +155,7 @@ PyTypeObject mc_py_stream_type = {
     .tp_iter = waiter_refuse_for,
     .tp_as_async = &(PyAsyncMethods){.am_aiter = (unaryfunc)iterate},
     .tp_methods = (PyMethodDef[]){{"find", (PyCFunction)find, METH_VARARGS,
-                                   "The matches of any of the literals: leftmost, then longest."},
+                                   "The matches of any of the patterns, leftmost first."},
                                   {"_until", (PyCFunction)until, METH_VARARGS, NULL},
                                   {"_count", (PyCFunction)count, METH_O, NULL},
                                   {0}},

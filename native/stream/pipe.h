@@ -13,10 +13,27 @@
 
 typedef struct mc_pipe mc_pipe;
 
+/* A protocol that stands in a reader's place for a row of VNFs, and runs them on its messages. */
+struct mc_layer {
+    /* With nothing, it goes on after a stall. It sets the reader's `stalled`, as does `end`. */
+    void (*push)(mc_reader *r, const uint8_t *data, size_t len);
+    void (*gap)(mc_reader *r, int64_t len);
+    void (*end)(mc_reader *r);
+    int64_t (*patience)(const mc_reader *r);
+    void (*lose_patience)(mc_reader *r, int64_t quiet);
+    size_t (*memory)(const mc_reader *r);
+    void (*release)(mc_reader *r);
+};
+
 struct mc_reader {
     mc_pipe *pipe;
     const mc_stream_vnf *vnf;
-    void *stream; /* the host's */
+    void *stream;   /* the host's */
+    size_t group;   /* not 0: it is a layer, for so many VNFs from `vnf` on */
+    void *layer;    /* that layer's own */
+    bool holds;     /* it can filter or edit */
+    bool suspended; /* the VNF has awaited */
+    uint8_t history_len, history[MC_LOOKBEHIND]; /* the last bytes before `offset` */
     bool started;
     bool stalled; /* it has work left, but the pipe was full */
     uint64_t want;
@@ -36,7 +53,11 @@ struct mc_pipe {
     void (*border)(mc_pipe *pipe); /* needed only by an owner that pushes borders */
     mc_reader *readers;
     size_t count;
-    bool from_client;
+    mc_pipe *peer; /* the other direction; only layers need it */
+    size_t edits;
+    int64_t growth; /* that the edits have caused */
+    bool from_client, outbound;
+    bool shut;        /* set by a layer: the output is to end, though the input has not */
     bool full;        /* set by the owner: VNFs are not resumed until mc_pipe_resume */
     bool closed;      /* a VNF closed the connection, or failed where it could filter */
     mc_header header; /* set by the owner: of the packet being pushed */
@@ -46,6 +67,15 @@ struct mc_pipe {
  * wants what the flow's `end` sends. `readers` is zeroed and has room for the whole stack. */
 void mc_pipe_open(mc_pipe *p, const mc_stack *s, mc_flow *flow, uint64_t tests, uint8_t end,
                   mc_reader *readers);
+/* Opens a pipe without readers, for a message within `outer`, and adds one. */
+void mc_pipe_nest(mc_pipe *p, const mc_pipe *outer, mc_reader *readers);
+mc_reader *mc_pipe_add(mc_pipe *p, const mc_stream_vnf *vnf);
+/* Starts the VNFs now, rather than at their first byte. */
+void mc_pipe_start(mc_pipe *p);
+bool mc_pipe_is_stalled(const mc_pipe *p);
+bool mc_reader_is_done(const mc_reader *r);
+/* Hands bytes to whatever follows the reader. */
+void mc_reader_forward(mc_reader *r, const uint8_t *data, size_t len);
 void mc_pipe_push(mc_pipe *p, const uint8_t *data, size_t len);
 /* Marks this place in the stream. The mark comes out once all bytes before it have. A span that
  * lies across it and is replaced by another length counts as before it. */

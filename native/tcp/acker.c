@@ -4,8 +4,20 @@
 
 #include "tcp/tcp.h"
 
+/* Edits and holds leave small tails after full segments. The sender did not send those packets, so
+ * the loss of one is the box's to repair, and no reason for the sender to slow down. */
+static int64_t as_good_as_acked(const mc_half *h) {
+    const mc_sender *s = &h->sender;
+    if (!mc_ranges_count(&s->sacked))
+        return s->acked;
+    mc_range next = mc_ranges_at(&s->sacked, 0);
+    int64_t mss = mc_half_mss(h, h->timestamps ? 12 : 0);
+    bool tail = next.start - s->acked <= mss / 16 && next.end - next.start >= mss / 2;
+    return tail ? MC_MIN(next.end, h->out.end) : s->acked;
+}
+
 int64_t mc_acker_due(const mc_half *h) {
-    int64_t delivered = h->sender.acked ? mc_editmap_input(&h->map, h->sender.acked) : 0;
+    int64_t delivered = h->sender.acked ? mc_editmap_input(&h->map, as_good_as_acked(h)) : 0;
     return MC_MAX(MC_MAX(delivered, h->acker.taken), h->acker.told);
 }
 

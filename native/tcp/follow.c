@@ -46,11 +46,12 @@ static void cross_gap(mc_half *h, int64_t len) {
 static bool feed(mc_half *h, mc_piece piece, const mc_segment *s) {
     int64_t start = piece.offset;
     mc_piece_clip(&piece, h->next, h->fin);
-    if (h->ended)
+    if (h->ended && !h->shut)
         return false;
     make_room(h, piece.len);
     mc_half_feed(h, &piece);
-    if (!piece.missing)
+    h->next += h->shut ? piece.missing : 0;
+    if (!piece.missing || h->shut)
         return false;
     open_gap(h, piece.missing);
     if (shows(h) && s)
@@ -215,8 +216,10 @@ void mc_follow_segment(mc_half *h, const mc_segment *s) {
     }
     if (shows(h) && !shown)
         mc_show_segment(h, s, start, 0);
-    if (shows(h))
+    if (shows(h)) {
         mc_show_rest(h, 0);
+        mc_show_rest(h->peer, 0); /* a layer may have let something go there */
+    }
     if (h->finished && h->follow.heard >= h->next && h->peer->finished &&
         h->peer->follow.heard >= h->peer->next)
         c->fate = MC_TCP_DONE;

@@ -21,7 +21,7 @@ static void mark_run(mc_half *h, const uint8_t *data, size_t len) {
 
 static void take_output(mc_pipe *pipe, const uint8_t *data, size_t len) {
     mc_half *h = MC_OWNER(pipe, mc_half, pipe);
-    if (h->conn->mode == MC_WATCHED)
+    if (h->conn->mode == MC_WATCHED || h->ended)
         return;
     if (h->feeding && data == h->feeding->data && len == h->feeding->len) {
         h->verbatim = data;
@@ -40,10 +40,12 @@ void mc_half_init(mc_half *h, mc_tcp *c, uint8_t end) {
     const mc_stack *stack = (const mc_stack *)c->stage;
     h->conn = c;
     h->peer = &c->half[!end];
+    h->pipe.peer = &h->peer->pipe;
     h->pipe.output = take_output;
     mc_pipe_open(&h->pipe, stack, c->flow, c->flow->tests, end, c->readers + end * stack->count);
     for (size_t i = 0; i < h->pipe.count; i++)
-        h->map.resizing |= h->pipe.readers[i].vnf->access == MC_RESIZE;
+        h->map.resizing |= h->pipe.readers[i].vnf->access == MC_RESIZE ||
+                           (h->pipe.readers[i].group && h->pipe.readers[i].holds);
     h->next = h->sent = h->out.start = h->out.end = 1;
     h->map.last = (mc_mark){1, 1};
     h->fin = MC_NEVER;
@@ -96,7 +98,8 @@ void mc_half_feed(mc_half *h, const mc_piece *piece) {
         return;
     h->feeding = piece;
     h->pipe.header = piece->header;
-    mc_pipe_push(&h->pipe, piece->data, piece->len);
+    if (!h->shut)
+        mc_pipe_push(&h->pipe, piece->data, piece->len);
     h->feeding = NULL;
     h->next += piece->len;
     h->quiet_since = mc_tcp_now(h->conn);
@@ -109,6 +112,10 @@ void mc_half_end(mc_half *h) {
 }
 
 void mc_half_finish(mc_half *h) {
+    if (h->pipe.shut && !h->ended) {
+        mc_half_end(h);
+        h->shut = h->ended;
+    }
     if (h->next != h->fin)
         return;
     mc_half_end(h);
@@ -119,7 +126,7 @@ void mc_half_finish(mc_half *h) {
 }
 
 int64_t mc_half_hold_deadline(const mc_half *h) {
-    int64_t patience = mc_pipe_patience(&h->pipe);
+    int64_t patience = h->ended ? MC_NEVER : mc_pipe_patience(&h->pipe);
     return patience == MC_NEVER ? MC_NEVER : h->quiet_since + patience;
 }
 

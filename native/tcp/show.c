@@ -38,7 +38,7 @@ static void translate_sack(const mc_half *acked, const mc_segment *s, mc_fields 
 /* Shows the output in `range`, which may include the FIN, in segments that begin as `f`. */
 static void show(mc_half *h, mc_fields *f, mc_range range, uint32_t missing) {
     uint8_t last_flags = f->flags & MC_PSH;
-    if (h->finished && range.end > h->out.end)
+    if (mc_half_last(h) > h->out.end && range.end > h->out.end)
         last_flags |= MC_FIN;
     f->flags &= (uint8_t)~(MC_PSH | MC_FIN);
     h->sent = MC_MAX(h->sent, range.end);

@@ -161,6 +161,8 @@ static void take_segment(mc_half *h, const mc_segment *s, int64_t start, int64_t
     /* A probe from a sender that has missed an ACK. */
     h->acker.owed |= !carries && !probe && start < h->acker.told;
 
+    if (peer->pipe.shut)
+        pump(peer);
     c->spare = s->packet;
     c->push = s->flags & MC_PSH;
     mc_sender_transmit(h);
@@ -200,6 +202,7 @@ void mc_splice_alarm(mc_half *h) {
     if (!h->conn->established)
         return;
     mc_half_check_hold(h, h->queue.count || h->acker.told < h->next || !h->acker.window);
+    pump(h);
     mc_sender_transmit(h);
     mc_sender_alarm(h);
     if (h->out.start == h->out.end)
@@ -208,7 +211,7 @@ void mc_splice_alarm(mc_half *h) {
 
 /* True if the endpoints agree on this direction, and the box owes them nothing. */
 static bool is_transparent(const mc_half *h) {
-    return h->next == mc_half_last(h) && h->sender.acked >= h->next && !h->queue.count;
+    return !h->shut && h->next == mc_half_last(h) && h->sender.acked >= h->next && !h->queue.count;
 }
 
 void mc_splice_end(mc_tcp *c) {

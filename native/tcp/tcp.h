@@ -76,6 +76,7 @@ typedef struct mc_half {
     bool greeted;  /* its SYN was seen */
     bool ended;    /* the pipe has had its last byte */
     bool finished; /* and the FIN follows the output */
+    bool shut;     /* a layer has had the FIN sent early; further input goes nowhere */
     uint32_t isn;
     int64_t next; /* the input offset that the pipe gets next; past `fin` when finished */
     int64_t fin;  /* MC_NEVER until it is known */
@@ -159,7 +160,9 @@ static inline bool mc_tcp_vetoed(const mc_tcp *c) {
 }
 
 /* The end of the output, counting the FIN. */
-static inline int64_t mc_half_last(const mc_half *h) { return h->out.end + h->finished; }
+static inline int64_t mc_half_last(const mc_half *h) {
+    return h->out.end + (h->finished || h->shut);
+}
 
 /* ---- half.c ---- */
 
@@ -173,7 +176,7 @@ void mc_half_observe(mc_half *h, const mc_segment *s);
 mc_piece mc_half_piece(const mc_segment *s, int64_t start);
 /* Feeds the captured bytes of a piece that begins at `next`. */
 void mc_half_feed(mc_half *h, const mc_piece *piece);
-/* Ends the pipe once all input before the FIN is fed. */
+/* Ends the pipe once all input before the FIN is fed, or a layer asks for that. */
 void mc_half_finish(mc_half *h);
 /* Ends the pipe without a FIN. */
 void mc_half_end(mc_half *h);

@@ -10,16 +10,22 @@
 typedef struct {
     uint64_t want;
     mc_access access;
+    bool on_http;
     int sessions, streams;
 } fake_vnf;
 
 static uint64_t start(void *binding, mc_flow *flow, void **session, mc_reader *reader,
                       bool from_client, void **stream) {
-    (void)flow, (void)reader, (void)from_client;
+    (void)flow;
     fake_vnf *vnf = *stream = binding;
     vnf->sessions += !*session;
     vnf->streams++;
     *session = vnf;
+    static const uint8_t refusal[] = "HTTP/1.1 403 \r\nContent-Length: 2\r\n\r\n";
+    mc_slice head;
+    if (vnf->on_http && vnf->access && mc_http_head(reader, from_client, &head) &&
+        memchr(head.data, '!', head.len))
+        mc_http_respond(reader, refusal, sizeof refusal - 1, (const uint8_t *)"no", 2);
     return vnf->want;
 }
 
@@ -53,7 +59,7 @@ static void close_session(void *binding, mc_flow *flow, void **session) {
 typedef struct {
     mc_engine *engine;
     mc_memory *driver;
-    mc_literals *literals;
+    mc_patterns *literals;
     fake_vnf vnfs[4];
 } rig;
 
@@ -100,7 +106,10 @@ enum {
     NATIVES_AT = VNFS_AT + 4 * MC_SESSION_SLOT
 };
 
-/* Two VNFs on TCP, one on UDP and one on IP. The bits of `choice` say what they are like. */
+#define ON_HTTP (1u << 20)
+
+/* Two VNFs on TCP or HTTP, one on UDP and one on IP. The bits of `choice` say what they are like.
+ */
 static void open_rig(rig *r, unsigned choice) {
     const mc_field protocol = {.kind = MC_FIELD_PROTOCOL};
     const mc_node nodes[] = {{0}, {0}, {0, 0, 3}, {0, 3, 3}};
@@ -118,6 +127,9 @@ static void open_rig(rig *r, unsigned choice) {
                         .max_flows = 4,
                         .stream_buffer = 32768,
                         .total_buffer = 1 << 20,
+                        .http_head = 1000,
+                        .decoded_size = 1 << 18,
+                        .decoded_ratio = 1000,
                         .live = choice & 1,
                         .offload = (choice & 3) == 3,
                         .seed = {1, 2, 3, 4, 5, 6, 7, UINT64_C(0x9e3779b97f4a7c15)}};
@@ -125,7 +137,8 @@ static void open_rig(rig *r, unsigned choice) {
     memset(config.reassembly, edits ? MC_REASSEMBLE_HELD : MC_REASSEMBLE_COPY,
            sizeof config.reassembly);
     *r = (rig){.engine = mc_engine_new(&config),
-               .literals = mc_literals_new((const uint8_t *)"abcdefgxy", (size_t[]){7, 2}, 2)};
+               .literals = mc_patterns_new((const uint8_t *)"abcdefgxy", (size_t[]){7, 2}, 2, NULL,
+                                           0, &(mc_error){0})};
     uint64_t wants[] = {MC_WANT_ANY, MC_WANT_COUNT | 33 << 3,
                         MC_WANT_MATCH | (uintptr_t)r->literals,
                         MC_WANT_UNTIL | (uintptr_t)r->literals};
@@ -133,7 +146,9 @@ static void open_rig(rig *r, unsigned choice) {
     for (unsigned i = 0; i < 4; i++) {
         unsigned bits = choice >> (2 + 4 * i);
         r->vnfs[i] = (fake_vnf){.want = wants[bits >> 2 & 3], .access = (mc_access)(bits & 3)};
+        r->vnfs[i].on_http = i < 2 && choice & ON_HTTP;
         vnfs[i] = (mc_stream_vnf){.binding = &r->vnfs[i],
+                                  .layer = r->vnfs[i].on_http ? mc_http_layer() : NULL,
                                   .test = i < 2    ? 1
                                           : i == 2 ? 4
                                                    : 2,
@@ -160,7 +175,7 @@ static void close_rig(rig *r) {
         CHECK(!r->vnfs[i].sessions && !r->vnfs[i].streams);
     mc_memory_free(r->driver);
     mc_engine_free(r->engine);
-    mc_literals_free(r->literals);
+    mc_patterns_free(r->literals);
 }
 
 void harness_frames(const uint8_t *data, size_t len) {
@@ -196,7 +211,8 @@ typedef struct {
     uint32_t got[2];  /* and the highest that each has received */
 } endpoints;
 
-static size_t build(uint8_t *frame, endpoints *ends, const uint8_t d[8]) {
+/* Without `text`, the payload is the alphabet. */
+static size_t build(uint8_t *frame, endpoints *ends, const uint8_t d[8], const uint8_t *text) {
     static const uint8_t flags[16] = {MC_SYN,          MC_SYN | MC_ACK, MC_FIN | MC_ACK, MC_RST,
                                       MC_FIN | MC_ACK, MC_ACK | MC_URG, MC_ACK | MC_CWR, MC_ACK,
                                       MC_ACK,          MC_ACK,          MC_ACK,          MC_ACK,
@@ -219,7 +235,7 @@ static size_t build(uint8_t *frame, endpoints *ends, const uint8_t d[8]) {
     mc_put32(tcp + 44, ack + d[5]);
     mc_put32(tcp + 48, ack + d[5] * scale);
     for (uint32_t i = 0; i < len; i++)
-        tcp[header + i] = (uint8_t)('a' + (seq + i) % 26);
+        tcp[header + i] = text ? text[i] : (uint8_t)('a' + (seq + i) % 26);
     if (seq == ends->next[side])
         ends->next[side] += len + !!(tcp[13] & (MC_SYN | MC_FIN));
     mc_packet p = {.frame = {.data = frame, .len = 34 + header + len, .link = MC_LINK_ETHERNET}};
@@ -257,10 +273,91 @@ void harness_segments(const uint8_t *data, size_t len) {
     int64_t now = MC_SECOND;
     for (const uint8_t *d = data + 2; d + 8 <= data + len; d += 8) {
         now += d[6] < 0xf0 ? d[6] : (MC_MILLISECOND * 20) << (d[6] & 15);
-        mc_memory_push(r.driver, frame, build(frame, &ends, d), d[0] & 1, now);
+        mc_memory_push(r.driver, frame, build(frame, &ends, d, NULL), d[0] & 1, now);
         receive(&r, &ends);
         CHECK(r.engine->count.bytes_buffered < (r.engine->config.live ? 1u << 20 : 1u << 26));
     }
+    close_rig(&r);
+}
+
+/* ---- HTTP, on a connection that is otherwise in order ---- */
+
+#define WORD(text) {(const uint8_t *)text, sizeof text - 1}
+
+/* What the bytes from 0x80 on stand for. The coded bodies are those of "abcdefg". */
+static const mc_slice words[32] = {
+    WORD("GET / HTTP/1.1\r\n"),
+    WORD("POST / HTTP/1.1\r\n"),
+    WORD("HEAD / HTTP/1.1\r\n"),
+    WORD("PUT / HTTP/1.0\r\n"),
+    WORD("CONNECT a:1 HTTP/1.1\r\n"),
+    WORD("HTTP/1.1 200 OK\r\n"),
+    WORD("HTTP/1.0 206 \r\n"),
+    WORD("HTTP/1.1 100 \r\n"),
+    WORD("HTTP/1.1 101 \r\n"),
+    WORD("\r\n"),
+    WORD("Content-Length: 7\r\n"),
+    WORD("Content-Length: "),
+    WORD("Transfer-Encoding: chunked\r\n"),
+    WORD("Content-Encoding: gzip\r\n"),
+    WORD("Content-Encoding: deflate\r\n"),
+    WORD("Content-Encoding: br\r\n"),
+    WORD("Content-Encoding: zstd\r\n"),
+    WORD("Accept-Encoding: x, br;q=1, *\r\n"),
+    WORD("Connection: close\r\n"),
+    WORD("Upgrade: x\r\nConnection: upgrade\r\n"),
+    WORD("Expect: 100-continue\r\n"),
+    WORD("Content-Type: text/event-stream\r\n"),
+    WORD("ETag: !\r\n"),
+    WORD("Range: 1\r\n"),
+    WORD("7\r\nabcdefg\r\n"),
+    WORD("0\r\n"),
+    WORD("abcdefg"),
+    WORD("\r\n\r\n"),
+    WORD("\x1f\x8b\x08\x00\x00\x00\x00\x00\x02\x03\x4b\x4c\x4a\x4e\x49\x4d\x4b\x07\x00\xa6"
+         "\x6a\x2a\x31\x07\x00\x00\x00"),
+    WORD("\x78\x9c\x4b\x4c\x4a\x4e\x49\x4d\x4b\x07\x00\x0a\xdb\x02\xbd"),
+    WORD("\x0b\x03\x80\x61\x62\x63\x64\x65\x66\x67\x03"),
+    WORD("\x28\xb5\x2f\xfd\x20\x07\x39\x00\x00\x61\x62\x63\x64\x65\x66\x67"),
+};
+
+static void send_text(rig *r, endpoints *ends, uint8_t kind, const mc_bytes *text, int64_t now) {
+    uint8_t frame[2000];
+    size_t at = 0;
+    do {
+        uint8_t len = (uint8_t)MC_MIN(text->len - at, 250);
+        const uint8_t d[8] = {kind, len, 0, 0, 255, 0, 0, 1};
+        size_t size = build(frame, ends, d, len ? text->data + at : NULL);
+        if (now >= 0)
+            mc_memory_push(r->driver, frame, size, kind & 1, now);
+        receive(r, ends);
+        at += len;
+    } while (at < text->len);
+}
+
+void harness_http(const uint8_t *data, size_t len) {
+    if (len < 2)
+        return;
+    rig r;
+    open_rig(&r, (mc_get16(data) & 0x3fdu) | ON_HTTP);
+    endpoints ends = {0};
+    mc_bytes text = {0};
+    int64_t now = MC_SECOND;
+    for (const uint8_t *kind = (const uint8_t[]){0x00, 0x11, 0x80, 1}; *kind != 1; kind++)
+        send_text(&r, &ends, *kind, &text, now);
+    for (size_t at = 2; at < len; text.len = 0) {
+        uint8_t step = data[at++], side = step & 1;
+        for (size_t end = MC_MIN(at + (step >> 4), len); at < end; at++) {
+            mc_slice word = data[at] >> 5 == 4 ? words[data[at] & 31] : (mc_slice){data + at, 1};
+            for (int times = (step & 14) == 8 && at + 1 == end ? 300 : 1; times--;)
+                CHECK(mc_bytes_append(&text, word.data, word.len));
+        }
+        now += (step & 14) == 10 ? 3 * MC_SECOND : 1000;
+        bool lost = (step & 14) == 12, last = (step & 14) == 14 && text.len < 250;
+        send_text(&r, &ends, (last ? 0x20 : 0x80) | side, &text, lost ? -1 : now);
+        send_text(&r, &ends, 0x80 | !side, &(mc_bytes){0}, now);
+    }
+    mc_bytes_free(&text);
     close_rig(&r);
 }
 

@@ -10,6 +10,9 @@
 void harness_frames(const uint8_t *data, size_t len);
 /* The input chooses a chain, and then describes the segments of one connection, 8 bytes each. */
 void harness_segments(const uint8_t *data, size_t len);
+/* The input chooses a chain on HTTP. Each step is then a byte for the sender, a mishap and a count,
+ * and that many bytes or stock phrases. */
+void harness_http(const uint8_t *data, size_t len);
 /* The input is a capture file. What is read from it is written again, and must read back. */
 void harness_capture(const uint8_t *data, size_t len);
 

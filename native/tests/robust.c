@@ -60,3 +60,19 @@ void capture_reader_survives_any_file(rng *r) {
         harness_capture(file, pick(r, 4) ? len : pick(r, len));
     }
 }
+
+void engine_survives_any_http(rng *r) {
+    for (int round = 0; round < 10; round++) {
+        uint8_t input[2 + 8 * 12] = {(uint8_t)pick(r, 256), (uint8_t)pick(r, 256)};
+        /* Mostly a start line, two fields, an empty line and a body, from each side in turn. */
+        for (uint8_t *d = input + 2, side = 0; d < input + sizeof input; d += 8, side ^= 1) {
+            const uint32_t first[] = {side ? 5 : 0, 10, 12, 9, 24, 24, 9};
+            const uint32_t choices[] = {4, 3, 12, 1, 8, 2, 1};
+            d[0] = (uint8_t)(0x70 | side | (pick(r, 6) ? 0 : 2 * pick(r, 8)));
+            for (int i = 0; i < 7; i++)
+                d[1 + i] =
+                    (uint8_t)(pick(r, 40) ? 0x80 + first[i] + pick(r, choices[i]) : pick(r, 256));
+        }
+        harness_http(input, sizeof input);
+    }
+}

@@ -79,11 +79,7 @@ static bool reply(mc_call *call, const mc_packet *to, const void *bytes, size_t 
 
 static void emit(mc_call *call, const char *event, const mc_value *values, size_t count) {
     const mc_vnf_stage *s = stage_of(call);
-    mc_engine *e = s->stage.engine;
-    if (e->config.wants_events && !e->discarding)
-        e->config.host.emit(s->vnf.binding, s->flow, event, values, count);
-    else
-        e->count.events++;
+    mc_engine_emit(s->stage.engine, s->vnf.binding, s->flow, event, values, count);
 }
 
 static uint32_t hash(const mc_call *call, const mc_endpoint *endpoint) {

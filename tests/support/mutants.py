@@ -23,8 +23,8 @@ MUTANTS = {
     ),
     "2. bytes are acknowledged once they are sent": (
         "native/tcp/acker.c",
-        "mc_editmap_input(&h->map, h->sender.acked)",
-        "mc_editmap_input(&h->map, h->sent)",
+        "mc_editmap_input(&h->map, as_good_as_acked(h))",
+        "mc_editmap_input(&h->map, h->sent + 0 * as_good_as_acked(h))",
     ),
     "3. the box never retransmits on its own": (
         "native/tcp/sender.c",

@@ -16,7 +16,7 @@ WORD = b"ATTACK"
 
 
 def blocks(seed, count, size):
-    """Blocks of `size` or more, with WORD and its beginnings every few kB and none across a border."""
+    """Blocks of `size` or more, with WORD and its beginnings every few kB, none on a border."""
     rng = random.Random(seed)
     noise = rng.randbytes(20000)
     parts = [

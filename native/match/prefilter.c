@@ -1,0 +1,75 @@
+#include "match/prefilter.h"
+
+#include <limits.h>
+#include <stdlib.h>
+
+#include "io/symbols.h"
+
+enum { BLOCK_MODE = 1, FLAG_PREFILTER = 128, TERMINATED = -3 };
+
+typedef int on_match(unsigned, unsigned long long, unsigned long long, unsigned, void *);
+
+struct mc_prefilter {
+    struct {
+        int (*compile)(const char *const *, const unsigned *, const unsigned *, unsigned, unsigned,
+                       const void *, void **, void **);
+        int (*compile_literals)(const char *const *, const unsigned *, const unsigned *,
+                                const size_t *, unsigned, unsigned, const void *, void **, void **);
+        int (*alloc_scratch)(const void *, void **);
+        int (*scan)(const void *, const char *, unsigned, unsigned, void *, on_match *, void *);
+        int (*free_error)(void *), (*free_database)(void *), (*free_scratch)(void *);
+    } hs;
+    void *database, *scratch;
+};
+
+mc_prefilter *mc_prefilter_new(const char *const *patterns, const size_t *lens, size_t count) {
+    mc_prefilter *f = calloc(1, sizeof *f);
+    unsigned *flags = calloc(2 * count, sizeof *flags), *ids = flags ? flags + count : NULL;
+    if (!f || !flags ||
+        !mc_symbols("libhs.so.5", "hs_",
+                    "compile_multi compile_lit_multi alloc_scratch scan free_compile_error "
+                    "free_database free_scratch",
+                    &f->hs)) {
+        free(flags);
+        free(f);
+        return NULL;
+    }
+    for (size_t i = 0; i < count && !lens; i++)
+        flags[i] = FLAG_PREFILTER;
+    void *error = NULL;
+    int failed = lens ? f->hs.compile_literals(patterns, flags, ids, lens, (unsigned)count,
+                                               BLOCK_MODE, NULL, &f->database, &error)
+                      : f->hs.compile(patterns, flags, ids, (unsigned)count, BLOCK_MODE, NULL,
+                                      &f->database, &error);
+    free(flags);
+    if (error)
+        f->hs.free_error(error);
+    if (!failed && !f->hs.alloc_scratch(f->database, &f->scratch))
+        return f;
+    mc_prefilter_free(f);
+    return NULL;
+}
+
+static int stop(unsigned id, unsigned long long from, unsigned long long to, unsigned flags,
+                void *end) {
+    (void)id, (void)from, (void)flags;
+    *(size_t *)end = (size_t)to;
+    return 1;
+}
+
+size_t mc_prefilter_first_end(const mc_prefilter *f, const uint8_t *text, size_t len) {
+    size_t end = len;
+    int result = len > UINT_MAX ? -1
+                                : f->hs.scan(f->database, (const char *)text, (unsigned)len, 0,
+                                             f->scratch, stop, &end);
+    /* Matches that hang on what follows them can be reported a little out of order. */
+    return !result ? len : result == TERMINATED ? end - MC_MIN(end, 2) : 0;
+}
+
+void mc_prefilter_free(mc_prefilter *f) {
+    if (!f)
+        return;
+    f->hs.free_scratch(f->scratch);
+    f->hs.free_database(f->database);
+    free(f);
+}

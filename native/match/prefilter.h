@@ -1,0 +1,17 @@
+/* Vectorscan or Hyperscan, as a quick way past text in which nothing matches. It decides nothing,
+ * so results are the same without it. */
+#ifndef MC_PREFILTER_H
+#define MC_PREFILTER_H
+
+#include "middleclick.h"
+
+typedef struct mc_prefilter mc_prefilter;
+
+/* With `lens` the patterns are literals, and otherwise regular expressions. NULL if the library is
+ * missing or will not take them. */
+mc_prefilter *mc_prefilter_new(const char *const *patterns, const size_t *lens, size_t count);
+/* No match ends before the offset that this returns, which is at most `len`. */
+size_t mc_prefilter_first_end(const mc_prefilter *f, const uint8_t *text, size_t len);
+void mc_prefilter_free(mc_prefilter *f);
+
+#endif
