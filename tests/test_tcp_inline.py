@@ -6,6 +6,7 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from middleclick import Access, Limits
+from middleclick.contexts import TCP
 from middleclick.vnfs import Replace
 from support.packets import resealed
 from support.script import SACK_OK, Script, mss, options_of, timestamp, to_client, to_server
@@ -326,3 +327,22 @@ def test_what_a_receiver_ignores_does_not_blind_a_reader(trick):
         tcp.client(11, 1, b"kl")
         tcp.client(13, 1, b"mnop")
     assert seen == {(49152, True): b"abcdefghijklmnop"}
+
+
+def test_damaged_flags_do_not_decide_who_the_client_is():
+    with Script(Replace(b"cat", b"tiger").on(TCP(side="client")), live=True) as tcp:
+        assert tcp.push(tcp.frame(0, 1, 1, b"cat", flags="S")[:-1] + b"r") == []
+        tcp.client(1, 1)
+        tcp.server(1, 1)
+        assert tcp.client(1, 1, b"cat") == [to_server(1, 1, b"tiger")]
+
+
+def test_the_loss_of_a_small_tail_is_repaired_without_the_sender():
+    with tigers() as tcp:
+        tcp.handshake()
+        assert [len(s.data) for s in tcp.client(1, 1, b"cat".ljust(1000))] == [1000, 2]
+        tcp.client(1001, 1, b"." * 1000)
+        tcp.server(1, 1001)
+        answers = tcp.server(1, 1001, sack=[(1003, 2003)])
+        assert to_client(1, 2001) in answers
+        assert to_server(1001, 1, b"  ") in answers + tcp.wait(1)

@@ -1,5 +1,7 @@
 #include "engine/admit.h"
 
+#include "wire/checksum.h"
+
 #include "engine/sessions.h"
 
 static void read_key(mc_engine *e, mc_lookup *l, mc_packet *p, bool relate) {
@@ -42,11 +44,17 @@ static uint8_t recorded_side(const mc_engine *e, const mc_packet *p) {
     return p->from_client ? MC_INSIDE : MC_OUTSIDE;
 }
 
+/* A damaged segment's flags must not say who the client is. Recordings are full of checksums that
+ * the network card had yet to fill in. */
+static bool is_syn(const mc_engine *e, mc_packet *p) {
+    return mc_tcp_flags(p) & MC_SYN && (!e->config.live || mc_packet_check(p) == MC_CHECK_GOOD);
+}
+
 /* Without a handshake to go by, the end with the higher port is the TCP client. */
-static bool sent_by_client(const mc_packet *p) {
+static bool sent_by_client(const mc_engine *e, mc_packet *p) {
     if (p->at.protocol != MC_TCP || !mc_is_whole(p))
         return true;
-    if (mc_tcp_flags(p) & MC_SYN)
+    if (is_syn(e, p))
         return !(mc_tcp_flags(p) & MC_ACK);
     return mc_get16(mc_transport(p)) >= mc_get16(mc_transport(p) + 2);
 }
@@ -93,7 +101,7 @@ static void open_connection(mc_engine *e, const mc_lookup *l, mc_packet *p) {
         return;
     flow->client = p->from_client ? p->end : !p->end;
     flow->inside = p->frame.from == MC_INSIDE ? p->end : !p->end;
-    flow->guessed = p->at.protocol == MC_TCP && !(mc_tcp_flags(p) & MC_SYN);
+    flow->guessed = p->at.protocol == MC_TCP && !is_syn(e, p);
     flow->tests = p->tests & e->config.flow_tests;
     mc_flow_touch(e, p);
 }
@@ -139,14 +147,14 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
         (live || is_doomed(e, known, unknown, MC_OUTSIDE)))
         return drop_early(e);
 
-    if (l->wanted && (p->flow = find(e, l, p)) && (mc_tcp_flags(p) & (MC_SYN | MC_ACK)) == MC_SYN)
+    if (l->wanted && (p->flow = find(e, l, p)) && is_syn(e, p) && !(mc_tcp_flags(p) & MC_ACK))
         take_syn(e, p);
     if (p->flow) {
         join(e, p, own);
         p->frame.from = live ? p->frame.from : p->end != p->flow->inside;
         return true;
     }
-    p->from_client = sent_by_client(p);
+    p->from_client = sent_by_client(e, p);
     bool needs_flow = orient(e, p, classified ? own : classify(e, p));
     p->frame.from = live ? p->frame.from : recorded_side(e, p);
     if (p->tests & e->drop_tests && is_doomed(e, p->tests, 0, p->frame.from))
@@ -170,7 +178,7 @@ void mc_stage_readmit(mc_stage *stage, mc_packet *p) {
     if (p->flow) {
         join(e, p, e->config.packet_tests ? classify(e, p) : 0);
     } else {
-        p->from_client = sent_by_client(p);
+        p->from_client = sent_by_client(e, p);
         orient(e, p, classify(e, p));
     }
     p->tests = (p->tests & ~stage->place.enclosing) | kept;
