@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 
 from support import origin, web
-from support.tools import need
+from support.tools import ROOT, need
 
 TIGERS = 'chain = Chain(Replace(b"cat", b"tiger").on(HTTP()))'
 SIZES = 0, 5, 20_000, 3_000_000
 CURL = "curl", "-sS", "--fail-with-body", "--noproxy", "*", "--max-time", "200"
+ORIGIN = "env", f"PYTHONPATH={ROOT}/tests", sys.executable, "-m", "support.origin"
 NGINX = """
 daemon off; master_process off; user root; pid nginx.pid; error_log stderr; events {}
 http {
@@ -40,7 +41,7 @@ def site(lab):
     for size in SIZES:
         (folder / str(size)).write_bytes(origin.text(size))
     lab.server.start("nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf")
-    lab.server.start(sys.executable, origin.__file__, "serve", "82")
+    lab.server.start(*ORIGIN, "serve", "82")
     for port in 80, 81, 82:
         lab.server.wait_for_port(port)
     return folder
@@ -62,7 +63,7 @@ def test_every_framing_and_coding(lab, site, chain_file):
     with lab.wire(chain_file(TIGERS)) as box:
         for port, group in itertools.groupby(cases, lambda case: case[0]):
             _, paths, codings, sizes = zip(*group, strict=True)
-            fetch = sys.executable, origin.__file__, "fetch", lab.server.ipv4, str(port), *paths
+            fetch = *ORIGIN, "fetch", lab.server.ipv4, str(port), *paths
             assert lab.client.run(*fetch, text=True).stdout.splitlines() == [
                 f"{coding} {tigers(size)}" for coding, size in zip(codings, sizes, strict=True)
             ]

@@ -34,8 +34,10 @@ mc_prefilter *mc_prefilter_new(const char *const *patterns, const size_t *lens, 
         free(f);
         return NULL;
     }
-    for (size_t i = 0; i < count && !lens; i++)
-        flags[i] = FLAG_PREFILTER;
+    for (size_t i = 0; i < count; i++) {
+        flags[i] = lens ? 0 : FLAG_PREFILTER;
+        ids[i] = (unsigned)i; /* patterns that share one take quadratic time to compile */
+    }
     void *error = NULL;
     int failed = lens ? f->hs.compile_literals(patterns, flags, ids, lens, (unsigned)count,
                                                BLOCK_MODE, NULL, &f->database, &error)

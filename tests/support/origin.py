@@ -1,7 +1,7 @@
-"""A web server for every framing and coding, and an http.client that checks it, as a script.
+"""A web server for every framing and coding, and an http.client that checks it.
 
-origin.py serve PORT
-origin.py fetch ADDRESS PORT PATH...
+python -m support.origin serve PORT
+python -m support.origin fetch ADDRESS PORT PATH...
 """
 
 import hashlib
@@ -9,9 +9,6 @@ import http.client
 import http.server
 import sys
 import time
-from pathlib import Path
-
-sys.path[0] = str(Path(__file__).parents[1])
 
 from support import web
 
