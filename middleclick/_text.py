@@ -69,6 +69,9 @@ def read_list(
         ]
     comment = re.compile(r"#.*" if inline_comments else r"^\s*#.*")
     found = [(where, text) for where, line in lines if (text := comment.sub("", line).strip())]
+    for where, text in found:
+        if re.search("[\udc80-\udcff]", text):
+            raise ChainError(f"{where}: this line is in an unknown code page; save it as UTF-8")
     if not found and isinstance(source, str | os.PathLike):
         logger().warning("%s has no entries", source)
     return found

@@ -228,6 +228,16 @@ def test_a_protocol_that_starts_like_a_request_is_not_held_for_ever():
         assert http.say(0, b"PING")[1] + http.pause(0.6)[1] == b"PING"
 
 
+def test_a_request_whose_start_was_released_is_still_judged():
+    with Live(URLFilter(["b"])) as http:
+        assert http.say(0, GET[:2])[1] + http.pause(0.6)[1] == b"GE"
+        assert http.say(0, GET[2:].replace(b"a\r", b"b\r"))[1] == b""
+        assert http.say(0, GET)[1] == GET[2:]
+    with Live(editing(lambda stream: setattr(stream.request, "method", "PUT"))) as http:
+        assert http.say(0, GET[:2])[1] + http.pause(0.6)[1] + http.say(0, GET[2:])[1] == b"GE"
+        assert (http.events, http.was_reset) == (["http_error"], True)
+
+
 def test_the_decoded_size_has_a_limit():
     with Live(TIGERS, limits=Limits(decoded_size=100_000)) as http:
         http.say(0, GET)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import h11
 import pytest
 
-from middleclick import Chain, replay
+from middleclick import Chain, Limits, replay
 from middleclick.contexts import HTTP
 from middleclick.testing import Faults, client, converse, server, simulate
 from middleclick.vnfs import Replace
@@ -74,6 +74,22 @@ def test_uploads_in_the_simulator(new):
 
     tally = simulate(Replace(b"cat", new).on(HTTP()), traffic, seeds=range(300), faults=CALM)
     assert tally.connections - tally.late == 300
+
+
+@pytest.mark.parametrize(
+    ("field", "new"),
+    [(b"Content-Length: %d", b"dog"), (b"X: %d\r\nContent-Type: text/event-stream", b"x" * 900)],
+    ids=["held or streamed", "swelling"],
+)
+def test_responses_in_the_simulator(field, new):
+    def traffic(rng):
+        body = b"".join(rng.choices([b"cat", b"ca", b"-" * 500], k=rng.choice([5, 500])))
+        return b"", b"HTTP/1.1 200 OK\r\n" + field % len(body) + b"\r\n\r\n" + body
+
+    vnf = Replace(b"cat", new).on(HTTP())
+    vnf.hold_timeout, limits = 1e6, Limits(stream_buffer=32 << 10)
+    tally = simulate(vnf, traffic, expect=lambda d, _: d.replace(b"cat", new), limits=limits)
+    assert tally.connections - tally.late == 200
 
 
 def test_reading_in_the_simulator():

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -94,6 +95,26 @@ def test_uploads(field, chunked, lab, site, chain_file):
             assert put(size, f"{lab.server.ipv4}:82/copy") == tigers(size)
             put(size, f"{lab.server.ipv4}/copy")
             assert origin.digest([(site / "copy").read_bytes()]) == tigers(size)
+
+
+@pytest.mark.parametrize("lab", [0.03], indirect=True)
+def test_on_a_lossy_path(lab, site, chain_file):
+    with lab.wire(chain_file(TIGERS)):
+        for path in "length/identity", "chunks/br", "close/gzip":
+            urls = [f"{lab.server.ipv4}:82/{path}/{size}" for size in (20_000, 500_000)]
+            expected = (origin.text(20_000) + origin.text(500_000)).replace(b"cat", b"tiger")
+            assert curl(lab, "--compressed", *urls) == expected
+
+
+@pytest.mark.parametrize("coding", ["identity", "zstd"])
+def test_a_client_that_does_not_read_stops_a_swelling_body(coding, lab, site, chain_file):
+    with lab.wire(chain_file('chain = Chain(Replace(b"cat", b"x" * 10**6).on(HTTP()))')) as box:
+        before, url = peak_memory(box), f"{lab.server.ipv4}:82/length/{coding}/3000000"
+        body = lab.client.start(*CURL, "--compressed", url, stdout=subprocess.PIPE).stdout
+        assert body.read(3) == b"a x"
+        time.sleep(1)
+        assert body.read(20_000_000).count(b"-\na x") == 19
+        assert peak_memory(box) - before < 40 << 20
 
 
 def peak_memory(box):

@@ -8,7 +8,7 @@ import ssl
 import pytest
 from scapy.layers.dns import DNS, DNSQR, DNSRR
 
-from middleclick import Chain, ChainError
+from middleclick import ChainError
 from middleclick.contexts import HTTP
 from middleclick.testing import client, converse, feed, server, simulate
 from middleclick.vnfs import (
@@ -201,8 +201,9 @@ def test_lists_load_however_they_were_saved(encoding, end, tmp_path):
     assert converse(IPS(tmp_path / "list"), client("bücher.example".encode())).reset
 
 
-def test_a_wrong_entry_names_its_line(tmp_path):
-    (tmp_path / "list").write_text("a.example\nre:two (words\n")
-    for vnf in URLFilter, IPS:
-        with pytest.raises(ChainError, match="list:2: "):
-            Chain(vnf(tmp_path / "list"))
+@pytest.mark.parametrize(("line", "why"), [(b"re:two (words", ""), (b"caf\xe9.example", "UTF-8")])
+@pytest.mark.parametrize("vnf", [URLFilter, IPS])
+def test_a_wrong_entry_names_its_line(vnf, line, why, tmp_path):
+    (tmp_path / "list").write_bytes(b"# caf\xe9\n" + line)
+    with pytest.raises(ChainError, match=f"list:2: .*{why}"):
+        vnf(tmp_path / "list")

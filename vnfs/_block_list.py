@@ -53,7 +53,7 @@ class BlockList:
                 if not match or not _NAME.fullmatch(host := _host(match[1])):
                     raise ChainError(f"{where}: {word!r:.80} is not a name or a URL")
                 if not (in_hosts_format and _LOCAL.fullmatch(host)):
-                    path = (match[2] or "/").encode(errors="surrogateescape").decode("latin-1")
+                    path = (match[2] or "/").encode().decode("latin-1")
                     self._paths.setdefault(host, []).append(_path(path))
 
     def blocks(self, host: str, target: str | None = None) -> bool:

@@ -12,7 +12,7 @@ _ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|[nrt\\])")
 
 
 def _pattern(where: str, line: str) -> bytes | re.Pattern[bytes]:
-    raw = line.encode(errors="surrogateescape")
+    raw = line.encode()
     if not (regex := _REGEX.fullmatch(raw)):
         return _ESCAPE.sub(lambda escape: codecs.escape_decode(escape[0])[0], raw)
     try:

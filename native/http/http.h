@@ -68,7 +68,7 @@ struct mc_http_side {
     uint64_t remaining;
     mc_bytes backlog; /* input that has to wait */
     mc_bytes line;    /* the head, chunk line or trailer so far */
-    size_t passed;    /* of a head that was released while it might have been another protocol */
+    mc_bytes passed;  /* the start of a head, released while it might have been another protocol */
     mc_bytes head;
     mc_head facts;
     /* The requests' side has the queue. Each side also has the exchange of its current message. */

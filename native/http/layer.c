@@ -6,8 +6,13 @@
 #define SNIFF_PATIENCE (500 * MC_MILLISECOND)
 
 void mc_http_send(mc_http_side *s, const void *data, size_t len) {
-    if (s->guards)
-        mc_reader_forward(s->reader, data, len);
+    size_t gone = MC_MIN(len, s->passed.len);
+    if (gone && memcmp(data, s->passed.data, gone))
+        mc_http_fault(s, "a change to a head that came too slowly to be held");
+    if (gone)
+        mc_bytes_remove(&s->passed, 0, gone);
+    if (s->guards && len > gone && !mc_http_is_closed(s))
+        mc_reader_forward(s->reader, (const uint8_t *)data + gone, len - gone);
 }
 
 void mc_http_fault(mc_http_side *s, const char *reason) {
@@ -104,7 +109,7 @@ static void end(mc_reader *r) {
 }
 
 static bool is_sniffing(const mc_http_side *s) {
-    return s->guards && s->state == MC_IN_HEAD && !s->is_http && s->line.len > s->passed &&
+    return s->guards && s->state == MC_IN_HEAD && !s->is_http && s->line.len > s->passed.len &&
            mc_head_sniff(s->line.data, s->line.len, s->is_request) == MC_LINE_OPEN;
 }
 
@@ -118,8 +123,8 @@ static void lose_patience(mc_reader *r, int64_t quiet) {
     if (patience(r) > quiet)
         return;
     if (is_sniffing(s)) {
-        mc_http_send(s, s->line.data + s->passed, s->line.len - s->passed);
-        s->passed = s->line.len;
+        mc_http_send(s, s->line.data, s->line.len);
+        mc_http_need_memory(s, mc_bytes_append(&s->passed, s->line.data, s->line.len));
     } else {
         mc_body_lose_patience(s, quiet);
         mc_http_continue(s);
@@ -128,7 +133,7 @@ static void lose_patience(mc_reader *r, int64_t quiet) {
 
 static size_t memory(const mc_reader *r) {
     const mc_http_side *s = r->layer;
-    return s ? s->backlog.cap + s->line.cap + s->head.cap + s->waiting_bytes +
+    return s ? s->backlog.cap + s->line.cap + s->passed.cap + s->head.cap + s->waiting_bytes +
                    mc_body_memory(&s->body)
              : 0;
 }
@@ -143,6 +148,7 @@ static void release(mc_reader *r) {
     mc_exchange_free(s);
     mc_bytes_free(&s->backlog);
     mc_bytes_free(&s->line);
+    mc_bytes_free(&s->passed);
     mc_bytes_free(&s->head);
     free(s);
 }

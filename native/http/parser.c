@@ -11,10 +11,8 @@ static void lose_framing(mc_http_side *s, const char *reason) {
 }
 
 static void become_opaque(mc_http_side *s) {
-    if (s->line.len > s->passed)
-        mc_http_send(s, s->line.data + s->passed, s->line.len - s->passed);
+    mc_http_send(s, s->line.data, s->line.len);
     mc_bytes_free(&s->line);
-    s->passed = 0;
     s->state = MC_OPAQUE;
 }
 
@@ -77,8 +75,7 @@ static void begin_message(mc_http_side *s) {
     s->head = s->line;
     s->line = spare;
     s->line.len = 0;
-    const char *wrong = s->passed ? "a head that came too slowly to be held"
-                                  : mc_head_parse(&s->facts, &s->head, s->is_request);
+    const char *wrong = mc_head_parse(&s->facts, &s->head, s->is_request);
     if (wrong) {
         lose_framing(s, wrong);
     } else if (s->is_request) {
