@@ -61,6 +61,16 @@ def test_deflate_without_its_wrapper_and_gzip_in_several_members():
         assert web.parse(GET, outcome.to_client)[1][0].body == b"a tiger"
 
 
+@pytest.mark.parametrize("size", [2, 100_000])
+@pytest.mark.parametrize("coding", [b"gzip", b"unheard-of"])
+def test_an_insertion_into_an_empty_coded_body_can_be_read(coding, size):
+    async def process(self, stream):
+        (await stream.read(0)).insert_after(b"x" * size)
+
+    outcome = answer(ok(b"", b"Content-Encoding: " + coding), chain=vnf(process).on(HTTP()))
+    assert web.parse(GET, outcome.to_client)[1][0].body == b"x" * size
+
+
 @pytest.mark.parametrize(
     "response",
     [

@@ -85,6 +85,11 @@ static void set_length(mc_http_side *s, uint64_t len) {
     mc_http_need_memory(s, mc_head_add(&s->head, field));
 }
 
+/* An empty body has no coding, whatever its head says, and what is put into it gets none. */
+static void disown_body(mc_http_side *s) {
+    mc_fields_remove(&s->head, true, s->facts.length ? VALIDATORS : VALIDATORS " content-encoding");
+}
+
 static void let_pass(mc_http_side *s) {
     mc_body *b = &s->body;
     b->mode = MC_BODY_PASSES;
@@ -104,7 +109,7 @@ static void begin_streaming(mc_http_side *s) {
     bool resized = h->coding || (!is_range(s) && (access == MC_RESIZE || b->pipe.growth));
     bool old = h->old || (!s->is_request && s->exchange && s->exchange->facts.old);
     if (edited || access >= MC_WRITE || h->coding)
-        mc_fields_remove(&s->head, true, VALIDATORS);
+        disown_body(s);
     b->chunks = h->chunked;
     if (resized && h->length >= 0 && !h->coding && access < MC_RESIZE) {
         set_length(s, (uint64_t)(h->length + b->pipe.growth));
@@ -366,7 +371,7 @@ static void send_held(mc_http_side *s, mc_bytes *trailer) {
         send_end(s, trailer);
     } else {
         const mc_bytes *body = encoded(s, MC_CODEC_END);
-        mc_fields_remove(&s->head, true, VALIDATORS);
+        disown_body(s);
         set_length(s, body->len);
         mc_http_send(s, s->head.data, s->head.len);
         mc_http_send(s, body->data, body->len);
