@@ -73,6 +73,18 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "show a VNF rewriting a connection", takes_chain=False)
     demo.add_argument("--live", action="store_true", help="use a real client, server and wire")
+
+    bench = command("bench", "measure the box against its peers", takes_chain=False)
+    bench.add_argument(
+        "experiments",
+        metavar="EXPERIMENT",
+        nargs="*",
+        help="rewrite, firewall, nat, balancer, chain or latency (default: all)",
+    )
+    bench.add_argument("--seconds", type=int, default=5, metavar="N", help="of each run (5)")
+    bench.add_argument("--rounds", type=int, default=3, metavar="N", help="runs of each box (3)")
+    bench.add_argument("-o", "--output", metavar="FOLDER", help="write results.json and plots")
+    bench.add_argument("--format", choices=["text", "npf"], default="text")
     return parser
 
 

@@ -93,3 +93,14 @@ def demo(options: Namespace) -> None:
     from middleclick import _demo
 
     _demo.live() if options.live else _demo.recorded()
+
+
+def bench(options: Namespace) -> None:
+    from pathlib import Path
+
+    from middleclick import _bench
+
+    folder = Path(options.output) if options.output else None
+    _bench.bench(
+        options.experiments, options.seconds, options.rounds, folder, options.format == "npf"
+    )
