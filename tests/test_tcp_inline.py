@@ -346,3 +346,12 @@ def test_the_loss_of_a_small_tail_is_repaired_without_the_sender():
         answers = tcp.server(1, 1001, sack=[(1003, 2003)])
         assert to_client(1, 2001) in answers
         assert to_server(1001, 1, b"  ") in answers + tcp.wait(1)
+
+
+def test_a_late_copy_of_the_syn_does_not_undo_the_handshake():
+    with Script(Replace(b"cat", b""), live=True) as tcp:
+        tcp.client(0, None, flags="S")
+        tcp.server(0, 1, flags="S")
+        tcp.client(0, None, flags="S")
+        tcp.client(1, 1)
+        assert to_client(1, 4) in tcp.client(1, 1, b"cat")

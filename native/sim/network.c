@@ -5,7 +5,7 @@
 
 #include "sim/sim.h"
 
-#define LONGEST_RUN (4 * 3600 * MC_SECOND)
+#define LONGEST_STALL (4 * 3600 * MC_SECOND)
 
 typedef struct {
     mc_timer timer;
@@ -189,7 +189,10 @@ static bool step(mc_world *w) {
     uint64_t bytes = (hosts[0].given->sends.len + hosts[0].given->expects.len +
                       hosts[1].given->sends.len + hosts[1].given->expects.len) *
                      w->given->repeat;
-    if (next - w->start > LONGEST_RUN || w->result->frames > 500000 + bytes / 4) {
+    int64_t progress = hosts[0].una + hosts[1].una + hosts[0].received + hosts[1].received;
+    if (progress > w->progress || !w->progress_at)
+        w->progress = progress, w->progress_at = w->now;
+    if (next - w->progress_at > LONGEST_STALL || w->result->frames > 500000 + bytes / 4) {
         const mc_host_model *h = &hosts[mc_model_is_done(&hosts[0])];
         mc_sim_fail(h, "hangs, having received %lld bytes, and with %lld of its own acknowledged",
                     (long long)h->received - 1, (long long)h->una - 1);

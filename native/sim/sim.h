@@ -62,7 +62,8 @@ struct mc_world {
     mc_sim_result *result;
     uint64_t random;
     int64_t start, now;
-    mc_host_model hosts[2]; /* by side; the client is inside */
+    int64_t progress, progress_at; /* bytes acknowledged or received, and when they last grew */
+    mc_host_model hosts[2];        /* by side; the client is inside */
     mc_link_model links[2];
     mc_timers in_flight;
     size_t flying;

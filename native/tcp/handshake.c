@@ -39,7 +39,9 @@ static void take_syn(mc_half *h, const mc_segment *s) {
         if (!answer && s->seq != h->isn)
             c->new_syn = *s;
     } else if (!answer || !peer->synced || s->ack == peer->isn + 1) {
+        bool answered = h->synced && h->isn == s->seq && h->sender.acked;
         mc_handshake_greet(h, s);
+        begin(h, answered); /* a late copy of a SYN does not undo its answer */
         mc_half_observe(h, s);
         if (answer && !peer->synced) {
             c->midway = true;
