@@ -28,13 +28,10 @@ class Patterns:
         literals = [item for item in given if isinstance(item, bytes)]
         expressions = []
         if len(literals) < len(given):
-            from middleclick._regex import UNBOUNDED, translate
+            from middleclick._regex import translate
 
             spelt = [translate(item) for item in given if isinstance(item, re.Pattern)]
-            most = int(ffi.cast("size_t", UNBOUNDED))
-            expressions = [
-                (ffi.new("char[]", text), min(reach, most), back) for text, reach, back in spelt
-            ]
+            expressions = [(ffi.new("char[]", text), back) for text, back in spelt]
         lengths, error = [len(literal) for literal in literals], ffi.new("mc_error *")
         compiled = lib.mc_patterns_new(
             b"".join(literals), lengths, len(literals), expressions, len(expressions), error

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from middleclick._native import lib
 
 _PARSER: Any = sys.modules["re._parser"]
-UNBOUNDED = 2**64 - 1
 _CATEGORIES = {"DIGIT": r"\d", "SPACE": r"\s", "WORD": r"\w"}
 _GREED = {"MAX_REPEAT": "", "MIN_REPEAT": "?", "POSSESSIVE_REPEAT": "+"}
 
@@ -20,7 +19,6 @@ class Expression(NamedTuple):
     """An `mc_expression`."""
 
     pattern: bytes
-    reach: int
     lookbehind: int
 
 
@@ -28,15 +26,13 @@ def translate(pattern: re.Pattern[bytes]) -> Expression:
     if not isinstance(pattern.pattern, bytes):
         raise TypeError("a stream holds bytes; compile the pattern from rb'...'")
     tree = _PARSER.parse(pattern.pattern, pattern.flags)
-    least, most = tree.getwidth()
-    if not least:
+    if not tree.getwidth()[0]:
         raise ValueError(f"{pattern.pattern!r:.80} can match no bytes at all; make it need some")
     writer = _Writer()
     text = writer.scope(tree, pattern.flags)
     if writer.behind > lib.MC_LOOKBEHIND:
         raise ValueError(f"a pattern can look up to {lib.MC_LOOKBEHIND} bytes behind")
-    reach = most + writer.ahead
-    return Expression(text.encode(), reach if reach < 1 << 20 else UNBOUNDED, writer.behind)
+    return Expression(text.encode(), writer.behind)
 
 
 def _byte(value: int) -> str:
@@ -45,7 +41,7 @@ def _byte(value: int) -> str:
 
 class _Writer:
     def __init__(self) -> None:
-        self.behind = self.ahead = 0
+        self.behind = 0
 
     def scope(self, nodes: Any, flags: int, opening: str = "(?:") -> str:
         if flags & re.LOCALE:
@@ -87,7 +83,6 @@ class _Writer:
             case "ASSERT" | "ASSERT_NOT":
                 width = arg[1].getwidth()[1]
                 self.behind += width * (arg[0] < 0)
-                self.ahead += width * (arg[0] > 0)
                 return self.scope(
                     arg[1], flags, f"(?{'<' * (arg[0] < 0)}{'=' if op == 'ASSERT' else '!'}"
                 )
@@ -111,7 +106,6 @@ class _Writer:
 
     def _anchor(self, name: str, lines: bool) -> str:
         self.behind += "END" not in name
-        self.ahead += 2 * ("BEGINNING" not in name)
         return {
             "AT_BEGINNING": r"(?<![^\n])" if lines else r"\A",
             "AT_BEGINNING_STRING": r"\A",

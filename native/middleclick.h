@@ -50,15 +50,13 @@ typedef struct {
 
 typedef struct {
     const char *pattern; /* for PCRE2; it never matches nothing */
-    size_t reach;        /* the most bytes that it looks at from its start on, or SIZE_MAX */
-    size_t lookbehind;   /* and before that, up to MC_LOOKBEHIND */
+    size_t lookbehind;   /* how far it looks before its start: up to MC_LOOKBEHIND */
 } mc_expression;
 
 /* `text` is the literals, none empty, back to back. NULL on failure. */
 mc_patterns *mc_patterns_new(const uint8_t *text, const size_t *lens, size_t count,
                              const mc_expression *expressions, size_t expression_count,
                              mc_error *error);
-bool mc_patterns_are_prefiltered(const mc_patterns *set);
 void mc_patterns_free(mc_patterns *set);
 
 /* ---- The classifier ----

@@ -77,9 +77,14 @@ def test_one_expression_under_any_segmentation():
 
 
 def check_sets():
+    # Vectorscan 5.4.9 misses some of these, by their alignment and distance to the end.
+    literals = b"a\na\n,a,\naaa\n,bbbba,b\n\n\na\n,\nabaab,ab\naa,b\nba,baaba\n,\na\n,a,bba".split(
+        b","
+    )
+    pieces = [b"z" * (200 + n) + b"a" + b"z" * (n % 7 * 5) for n in range(200)]
+    assert feed(marking(*literals), pieces) == b"".join(pieces).replace(b"a", b"<a>")
     for seed in range(40):
         rng = random.Random(seed)
-        # Only bounded expressions are prefiltered.
         repeats, count = rng.choice([BOUNDED, [*BOUNDED, b"+"]]), rng.choice([2, 30])
         patterns = [pattern(rng, repeats, re.escape(text(rng, 3))) for _ in range(count)]
         patterns += [text(rng, rng.randint(3, 8)) for _ in range(rng.choice([0, 3, 40]))]

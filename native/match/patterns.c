@@ -17,8 +17,6 @@ enum { PARTIAL_HARD = 0x20, JIT_COMPLETE = 1, JIT_PARTIAL_HARD = 4, NO_MATCH = -
 /* Expressions that are searched for together. */
 typedef struct {
     void *code;
-    mc_prefilter *prefilter;
-    size_t reach; /* the most bytes that a match can take, with what it looks ahead at */
 } group;
 
 struct mc_patterns {
@@ -57,14 +55,11 @@ static bool add_literals(mc_patterns *set, const uint8_t *text, const size_t *le
 /* A compiled pattern has a size limit, so a group that is refused is tried in halves. */
 static bool add_group(mc_patterns *set, const mc_expression *given, size_t count, mc_error *error) {
     mc_bytes text = {0};
-    const char *each[EXPRESSIONS_PER_GROUP];
     group g = {0};
     bool joined = true;
     for (size_t i = 0; i < count; i++) {
-        each[i] = given[i].pattern;
         joined &= mc_bytes_append(&text, i ? "|" : "(?|", i ? 1 : 3) &&
-                  mc_bytes_append(&text, each[i], strlen(each[i]));
-        g.reach = MC_MAX(g.reach, given[i].reach);
+                  mc_bytes_append(&text, given[i].pattern, strlen(given[i].pattern));
         set->lookbehind = MC_MAX(set->lookbehind, given[i].lookbehind);
     }
     int code = 0;
@@ -80,8 +75,6 @@ static bool add_group(mc_patterns *set, const mc_expression *given, size_t count
         return false;
     }
     set->pcre.jit_compile(g.code, JIT_COMPLETE | JIT_PARTIAL_HARD);
-    if (count >= PREFILTER_FROM && g.reach != SIZE_MAX)
-        g.prefilter = mc_prefilter_new(each, NULL, count);
     return mc_bytes_append(&set->groups, &g, sizeof g);
 }
 
@@ -99,14 +92,9 @@ static bool add_expressions(mc_patterns *set, const mc_expression *given, size_t
         return mc_fail(error, 0, "there is not enough memory");
     set->stack = set->pcre.stack_create(32768, JIT_STACK, NULL);
     set->pcre.stack_assign(set->context, NULL, set->stack);
-    /* Only expressions of bounded reach can be prefiltered, so they are not mixed with others. */
-    for (size_t at = 0, size; at < count; at += size) {
-        for (size = 1; at + size < count && size < EXPRESSIONS_PER_GROUP &&
-                       (given[at + size].reach == SIZE_MAX) == (given[at].reach == SIZE_MAX);)
-            size++;
-        if (!add_group(set, given + at, size, error))
+    for (size_t at = 0; at < count; at += EXPRESSIONS_PER_GROUP)
+        if (!add_group(set, given + at, MC_MIN(count - at, EXPRESSIONS_PER_GROUP), error))
             return false;
-    }
     return true;
 }
 
@@ -125,10 +113,8 @@ mc_patterns *mc_patterns_new(const uint8_t *text, const size_t *lens, size_t cou
 void mc_patterns_free(mc_patterns *set) {
     if (!set)
         return;
-    for (size_t i = 0; i < set->groups.len / sizeof(group); i++) {
+    for (size_t i = 0; i < set->groups.len / sizeof(group); i++)
         set->pcre.code_free(((group *)set->groups.data)[i].code);
-        mc_prefilter_free(((group *)set->groups.data)[i].prefilter);
-    }
     if (set->data) {
         set->pcre.data_free(set->data);
         set->pcre.context_free(set->context);
@@ -143,10 +129,6 @@ void mc_patterns_free(mc_patterns *set) {
 
 size_t mc_patterns_lookbehind(const mc_patterns *set) { return set->lookbehind; }
 
-bool mc_patterns_are_prefiltered(const mc_patterns *set) {
-    return set->prefilter || (set->groups.len && ((const group *)set->groups.data)->prefilter);
-}
-
 /* How much of the text no match can start in, if none is longer than `reach`. */
 static size_t passable(const mc_prefilter *f, const uint8_t *text, size_t len, size_t reach) {
     size_t end = f && len > reach ? mc_prefilter_first_end(f, text, len) : 0;
@@ -155,10 +137,8 @@ static size_t passable(const mc_prefilter *f, const uint8_t *text, size_t len, s
 
 static mc_match find_group(const mc_patterns *set, const group *g, const uint8_t *text, size_t from,
                            size_t len, bool final) {
-    size_t context = from - MC_MIN(from, set->lookbehind);
-    size_t start = context + passable(g->prefilter, text + context, len - context, g->reach);
-    int result = set->pcre.match(g->code, text, len, MC_MAX(start, from), final ? 0 : PARTIAL_HARD,
-                                 set->data, set->context);
+    int result = set->pcre.match(g->code, text, len, from, final ? 0 : PARTIAL_HARD, set->data,
+                                 set->context);
     const size_t *offsets = set->pcre.offsets(set->data);
     if (result >= 0 || result == PARTIAL)
         return (mc_match){offsets[0] - from, result >= 0 ? offsets[1] - offsets[0] : 0};

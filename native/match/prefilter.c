@@ -5,14 +5,16 @@
 
 #include "io/symbols.h"
 
-enum { BLOCK_MODE = 1, FLAG_PREFILTER = 128, TERMINATED = -3 };
+enum { BLOCK_MODE = 1, TERMINATED = -3 };
+
+/* Vectorscan 5.4.9 can miss a match that ends in the last vector of its input, of up to 64 bytes.
+ */
+#define UNTRUSTED_TAIL 128
 
 typedef int on_match(unsigned, unsigned long long, unsigned long long, unsigned, void *);
 
 struct mc_prefilter {
     struct {
-        int (*compile)(const char *const *, const unsigned *, const unsigned *, unsigned, unsigned,
-                       const void *, void **, void **);
         int (*compile_literals)(const char *const *, const unsigned *, const unsigned *,
                                 const size_t *, unsigned, unsigned, const void *, void **, void **);
         int (*alloc_scratch)(const void *, void **);
@@ -27,22 +29,18 @@ mc_prefilter *mc_prefilter_new(const char *const *patterns, const size_t *lens, 
     unsigned *flags = calloc(2 * count, sizeof *flags), *ids = flags ? flags + count : NULL;
     if (!f || !flags ||
         !mc_symbols("libhs.so.5", "hs_",
-                    "compile_multi compile_lit_multi alloc_scratch scan free_compile_error "
+                    "compile_lit_multi alloc_scratch scan free_compile_error "
                     "free_database free_scratch",
                     &f->hs)) {
         free(flags);
         free(f);
         return NULL;
     }
-    for (size_t i = 0; i < count; i++) {
-        flags[i] = lens ? 0 : FLAG_PREFILTER;
+    for (size_t i = 0; i < count; i++)
         ids[i] = (unsigned)i; /* patterns that share one take quadratic time to compile */
-    }
     void *error = NULL;
-    int failed = lens ? f->hs.compile_literals(patterns, flags, ids, lens, (unsigned)count,
-                                               BLOCK_MODE, NULL, &f->database, &error)
-                      : f->hs.compile(patterns, flags, ids, (unsigned)count, BLOCK_MODE, NULL,
-                                      &f->database, &error);
+    int failed = f->hs.compile_literals(patterns, flags, ids, lens, (unsigned)count, BLOCK_MODE,
+                                        NULL, &f->database, &error);
     free(flags);
     if (error)
         f->hs.free_error(error);
@@ -60,12 +58,12 @@ static int stop(unsigned id, unsigned long long from, unsigned long long to, uns
 }
 
 size_t mc_prefilter_first_end(const mc_prefilter *f, const uint8_t *text, size_t len) {
+    if (len <= UNTRUSTED_TAIL || len > UINT_MAX)
+        return 0;
     size_t end = len;
-    int result = len > UINT_MAX ? -1
-                                : f->hs.scan(f->database, (const char *)text, (unsigned)len, 0,
-                                             f->scratch, stop, &end);
-    /* Matches that hang on what follows them can be reported a little out of order. */
-    return !result ? len : result == TERMINATED ? end - MC_MIN(end, 2) : 0;
+    int result =
+        f->hs.scan(f->database, (const char *)text, (unsigned)len, 0, f->scratch, stop, &end);
+    return !result || result == TERMINATED ? MC_MIN(end, len - UNTRUSTED_TAIL) : 0;
 }
 
 void mc_prefilter_free(mc_prefilter *f) {
