@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from middleclick._bench.boxes import BRIDGE
 from middleclick.testing import Lab
 from middleclick.testing._lab import Host
 
@@ -60,8 +61,7 @@ def start(
     if edited:
         stack.enter_context(lab.wire(HERE.parent / "examples/redact.py"))
     else:
-        joins = (f"link set {name} master bridge" for name in ("inside", "outside"))
-        lab.box._ip("link add bridge type bridge", *joins, "link set bridge up")
+        BRIDGE.start(lab, stack)
     word = "[removed]" if edited else "ATTACK"
     receiver = lab.server.start(
         sys.executable, "-c", RECEIVE, str(seconds), word, stdout=subprocess.PIPE
