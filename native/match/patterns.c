@@ -14,10 +14,8 @@
 
 enum { PARTIAL_HARD = 0x20, JIT_COMPLETE = 1, JIT_PARTIAL_HARD = 4, NO_MATCH = -1, PARTIAL = -2 };
 
-/* Expressions that are searched for together. */
-typedef struct {
-    void *code;
-} group;
+/* The compiled code of expressions that are searched for together. */
+typedef void *group;
 
 struct mc_patterns {
     mc_literals *literals;
@@ -55,7 +53,7 @@ static bool add_literals(mc_patterns *set, const uint8_t *text, const size_t *le
 /* A compiled pattern has a size limit, so a group that is refused is tried in halves. */
 static bool add_group(mc_patterns *set, const mc_expression *given, size_t count, mc_error *error) {
     mc_bytes text = {0};
-    group g = {0};
+    group g = NULL;
     bool joined = true;
     for (size_t i = 0; i < count; i++) {
         joined &= mc_bytes_append(&text, i ? "|" : "(?|", i ? 1 : 3) &&
@@ -64,17 +62,17 @@ static bool add_group(mc_patterns *set, const mc_expression *given, size_t count
     }
     int code = 0;
     if (joined && mc_bytes_append(&text, ")", 1))
-        g.code = set->pcre.compile(text.data, text.len, 0, &code, &(size_t){0}, NULL);
+        g = set->pcre.compile(text.data, text.len, 0, &code, &(size_t){0}, NULL);
     mc_bytes_free(&text);
-    if (!g.code && count > 1)
+    if (!g && count > 1)
         return add_group(set, given, count / 2, error) &&
                add_group(set, given + count / 2, count - count / 2, error);
-    if (!g.code || !mc_bytes_reserve(&set->groups, set->groups.len + sizeof g)) {
-        set->pcre.code_free(g.code);
+    if (!g || !mc_bytes_reserve(&set->groups, set->groups.len + sizeof g)) {
+        set->pcre.code_free(g);
         set->pcre.message(code, error->text, sizeof error->text);
         return false;
     }
-    set->pcre.jit_compile(g.code, JIT_COMPLETE | JIT_PARTIAL_HARD);
+    set->pcre.jit_compile(g, JIT_COMPLETE | JIT_PARTIAL_HARD);
     return mc_bytes_append(&set->groups, &g, sizeof g);
 }
 
@@ -114,7 +112,7 @@ void mc_patterns_free(mc_patterns *set) {
     if (!set)
         return;
     for (size_t i = 0; i < set->groups.len / sizeof(group); i++)
-        set->pcre.code_free(((group *)set->groups.data)[i].code);
+        set->pcre.code_free(((group *)set->groups.data)[i]);
     if (set->data) {
         set->pcre.data_free(set->data);
         set->pcre.context_free(set->context);
@@ -135,10 +133,10 @@ static size_t passable(const mc_prefilter *f, const uint8_t *text, size_t len, s
     return end - MC_MIN(end, reach);
 }
 
-static mc_match find_group(const mc_patterns *set, const group *g, const uint8_t *text, size_t from,
+static mc_match find_group(const mc_patterns *set, group g, const uint8_t *text, size_t from,
                            size_t len, bool final) {
-    int result = set->pcre.match(g->code, text, len, from, final ? 0 : PARTIAL_HARD, set->data,
-                                 set->context);
+    int result =
+        set->pcre.match(g, text, len, from, final ? 0 : PARTIAL_HARD, set->data, set->context);
     const size_t *offsets = set->pcre.offsets(set->data);
     if (result >= 0 || result == PARTIAL)
         return (mc_match){offsets[0] - from, result >= 0 ? offsets[1] - offsets[0] : 0};
@@ -154,8 +152,7 @@ mc_match mc_patterns_find(const mc_patterns *set, const uint8_t *text, size_t fr
         best.start += skipped;
     }
     for (size_t i = 0; i < set->groups.len / sizeof(group) && best.start; i++) {
-        mc_match found =
-            find_group(set, (const group *)set->groups.data + i, text, from, len, final);
+        mc_match found = find_group(set, ((group *)set->groups.data)[i], text, from, len, final);
         if (found.start < best.start)
             best = found;
     }

@@ -26,22 +26,22 @@ struct mc_prefilter {
 
 mc_prefilter *mc_prefilter_new(const char *const *patterns, const size_t *lens, size_t count) {
     mc_prefilter *f = calloc(1, sizeof *f);
-    unsigned *flags = calloc(2 * count, sizeof *flags), *ids = flags ? flags + count : NULL;
-    if (!f || !flags ||
+    unsigned *ids = calloc(count, sizeof *ids);
+    if (!f || !ids ||
         !mc_symbols("libhs.so.5", "hs_",
                     "compile_lit_multi alloc_scratch scan free_compile_error "
                     "free_database free_scratch",
                     &f->hs)) {
-        free(flags);
+        free(ids);
         free(f);
         return NULL;
     }
     for (size_t i = 0; i < count; i++)
         ids[i] = (unsigned)i; /* patterns that share one take quadratic time to compile */
     void *error = NULL;
-    int failed = f->hs.compile_literals(patterns, flags, ids, lens, (unsigned)count, BLOCK_MODE,
+    int failed = f->hs.compile_literals(patterns, NULL, ids, lens, (unsigned)count, BLOCK_MODE,
                                         NULL, &f->database, &error);
-    free(flags);
+    free(ids);
     if (error)
         f->hs.free_error(error);
     if (!failed && !f->hs.alloc_scratch(f->database, &f->scratch))
