@@ -20,24 +20,40 @@ if not _os.path.isdir(_os.path.join(__path__[0], "contexts")):
 
     __path__ = _extend_path(__path__, __name__)
 
+from typing import TYPE_CHECKING
+
 from middleclick._chain import Chain, Switch
 from middleclick._engine import Limits, Summary
 from middleclick._errors import AccessError, ChainError, ExpiredError, MiddleClickError
-from middleclick._explain import explain
 from middleclick._flow import Flow
-from middleclick._layers import Carrier, Layer, Message
-from middleclick._library import include_dir
+from middleclick._lazy import on_demand
 from middleclick._loader import load_chain
 from middleclick._packet import Batch, Packet
 from middleclick._packet_vnf import NativeVNF, PacketVNF
 from middleclick._patterns import check_patterns
-from middleclick._replay import replay
 from middleclick._scratchpad import Scratchpad, f64, fixed_bytes, i32, i64, u8, u16, u32, u64
 from middleclick._span import PacketHeader, Span
 from middleclick._stream import Stream
 from middleclick._text import read_list
 from middleclick._vnf import Access, StreamVNF
-from middleclick._wire import run
+
+if TYPE_CHECKING:
+    from middleclick._explain import explain
+    from middleclick._layers import Carrier, Layer, Message
+    from middleclick._library import include_dir
+    from middleclick._replay import replay
+    from middleclick._wire import run
+else:
+    __getattr__, __dir__ = on_demand(
+        __name__,
+        {
+            "_explain": "explain",
+            "_layers": "Carrier Layer Message",
+            "_library": "include_dir",
+            "_replay": "replay",
+            "_wire": "run",
+        },
+    )
 
 __all__ = [
     "Access",

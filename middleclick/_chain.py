@@ -1,10 +1,10 @@
 """VNFs in a row, and branches in it."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 
 from middleclick._errors import ChainError
 from middleclick._filter import EVERYTHING, Filter
+from middleclick._record import Fields
 from middleclick._vnf import VNF
 
 
@@ -19,8 +19,7 @@ class Chain:
         self._items: tuple[Item, ...] = tuple(item for given in vnfs for item in _items_of(given))
 
 
-@dataclass(frozen=True, eq=False)
-class Branch:
+class Branch(Fields):
     label: str
     test: Filter
     items: "tuple[Item, ...]"

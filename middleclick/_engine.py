@@ -4,7 +4,6 @@ import os
 import struct
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from middleclick import _glue
@@ -16,11 +15,11 @@ from middleclick._host import Host
 from middleclick._native import ffi, lib
 from middleclick._native_plan import add_stage, plan_config
 from middleclick._plan import compile_chain
+from middleclick._record import Value
 from middleclick._vnf import running
 
 
-@dataclass(frozen=True, kw_only=True)
-class Limits:
+class Limits(Value):
     """Bounds on the engine's memory. docs/limits.md says what happens at each."""
 
     flows: int = 1_000_000
@@ -34,16 +33,16 @@ class Limits:
     decoded_ratio: int = 1000
     """How many times its coded size that may be, once it is past 32 MiB."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, **limits: int) -> None:
+        super().__init__(**limits)
         bounds = {"flows": (1, 1 << 30), "stream_buffer": (32 << 10, 1 << 29)}
-        for name in (field.name for field in fields(self)):
+        for name in self._names:
             least, most = bounds.get(name, (1, 1 << 50))
             if not isinstance(value := getattr(self, name), int) or not least <= value <= most:
                 raise UsageError(f"the limit {name} must be from {least} to {most}, not {value!r}")
 
 
-@dataclass(frozen=True)
-class Summary:
+class Summary(Value):
     """What a replay or a run did."""
 
     counters: Mapping[str, int]

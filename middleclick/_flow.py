@@ -1,10 +1,10 @@
 """Who a session is between."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from middleclick._native import ffi, lib
+from middleclick._record import Value
 
 if TYPE_CHECKING:
     from middleclick._keys import Level
@@ -12,8 +12,7 @@ if TYPE_CHECKING:
 _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp6", 132: "sctp"}
 
 
-@dataclass(frozen=True, slots=True)
-class Flow:
+class Flow(Value):
     """The two ends of a session. The client is the end that opened it.
 
     Where a VNF lists its own session key, `key` has the values of those fields. The client is then
@@ -25,9 +24,16 @@ class Flow:
     client_port: int
     server_ip: str
     server_port: int
-    state: Any = field(default=None, compare=False, repr=False)
+    state: Any = None
     """The VNF's scratchpad for this session."""
-    key: Mapping[str, int | str | None] | None = field(default=None, hash=False)
+    key: Mapping[str, int | str | None] | None = None
+
+    def _compared(self) -> tuple[Any, ...]:
+        ends = self.client_ip, self.client_port, self.server_ip, self.server_port
+        return self.protocol, *ends, None if self.key is None else frozenset(self.key.items())
+
+    def __repr__(self) -> str:
+        return f"<Flow {self}>"
 
     def __str__(self) -> str:
         if self.key is not None:

@@ -1,13 +1,13 @@
 """Session keys that a VNF lists field by field."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 from middleclick._errors import ChainError
 from middleclick._filter import Field, Filter, parse_field
 from middleclick._filter.primitives import ETHERTYPE, ETHERTYPES, PROTOCOL, PROTOCOLS
 from middleclick._native import lib
+from middleclick._record import Value
 
 _ADDRESS = re.compile(r"ip\.(src|dst)(?:/(\d+))?(?:/(\d+))?")
 _PORT = re.compile(r"(?:(tcp|udp|sctp)\.)?(sport|dport|srcport|dstport)")
@@ -22,8 +22,7 @@ _HELP = "ip.src, ip.dst, ip.src/24, ip.proto, sport, dport, eth.src, eth.dst, et
 _IPV4_AT = {lib.MC_KEY_SOURCE: 12, lib.MC_KEY_DESTINATION: 16}
 
 
-@dataclass(frozen=True)
-class KeyPart:
+class KeyPart(Value):
     """One name in a VNF's `session`: an address, or one or two header fields."""
 
     name: str
@@ -109,8 +108,7 @@ def parse_key(names: object) -> tuple[KeyPart, ...]:
     return parts
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(Value):
     """A listed key, less the parts that its VNFs' traffic fixes."""
 
     parts: tuple[KeyPart, ...]

@@ -1,16 +1,15 @@
 """A piece of a stream, while a VNF looks at it. native/python/span.c has the hot half."""
 
-from dataclasses import dataclass
 from typing import NoReturn
 
 from middleclick import _glue
 from middleclick._errors import ExpiredError
 from middleclick._native import ffi, lib
 from middleclick._patterns import as_bytes
+from middleclick._record import Value
 
 
-@dataclass(frozen=True, slots=True)
-class PacketHeader:
+class PacketHeader(Value):
     """The header of a packet as its sender wrote it. The TCP fields are 0 in other packets."""
 
     time: float

@@ -18,6 +18,15 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+class _Help(argparse.HelpFormatter):
+    """Given no width, argparse imports shutil, and with it three compression libraries."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(
+            prog, width=(os.get_terminal_size().columns or 80) - 2 if os.isatty(1) else 78
+        )
+
+
 def _add_engine_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--events", metavar="FILE", help="write events as JSON lines; - is stdout")
     for flag, default, what in (
@@ -36,6 +45,7 @@ def _add_engine_options(parser: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="middleclick",
+        formatter_class=_Help,
         description="Runs network functions written in Python on captures and live traffic.",
         epilog="Exit status: 0 done, 1 failed, 2 wrong call or wrong chain.",
     )
@@ -43,7 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str, takes_chain: bool = True) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub = subparsers.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False, formatter_class=_Help
+        )
         sub.set_defaults(command=getattr(commands, name))
         if takes_chain:
             sub.add_argument(

@@ -1,6 +1,7 @@
 """One function per subcommand."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -24,6 +25,11 @@ def _limits(options: Namespace) -> middleclick.Limits:
     )
 
 
+def _load(path: str) -> middleclick.Chain:
+    gc.freeze()  # our modules stay, so the collector need not go through them again and again
+    return middleclick.load_chain(path)
+
+
 def _keep_stdout_for(*outputs: str | None) -> contextlib.AbstractContextManager[object]:
     """What a VNF prints must not end up inside a capture or an event stream."""
     taken = {"-", "/dev/stdout"} & set(outputs)
@@ -42,7 +48,7 @@ def replay(options: Namespace) -> None:
             signal.signal(number, signal.default_int_handler)
     with _keep_stdout_for(*outputs.values()), Progress(options.input) as progress:
         summary = middleclick.replay(
-            middleclick.load_chain(options.chain),
+            _load(options.chain),
             options.input,
             options.output,
             events=options.events,
@@ -66,7 +72,7 @@ def run(options: Namespace) -> None:
 
     refuse_overlap({"chain file": options.chain}, {"event file": options.events})
     with _keep_stdout_for(options.events):
-        chain = middleclick.load_chain(options.chain)
+        chain = _load(options.chain)
         signal.signal(signal.SIGINT, on_signal)
         signal.signal(signal.SIGTERM, on_signal)
         summary = middleclick.run(

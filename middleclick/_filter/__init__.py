@@ -6,7 +6,6 @@ diagrams of a whole chain for the native classifier.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from middleclick._filter import diagram
@@ -14,12 +13,12 @@ from middleclick._filter.diagram import NO, YES, Field, Node
 from middleclick._filter.parser import FilterError, parse, parse_load
 from middleclick._filter.primitives import PROTOCOL, protocol
 from middleclick._native import ffi
+from middleclick._record import Value
 
 __all__ = ["EVERYTHING", "NOTHING", "Field", "Filter", "FilterError", "native_rules", "parse_field"]
 
 
-@dataclass(frozen=True)
-class Filter:
+class Filter(Value):
     """A set of packets."""
 
     node: Node

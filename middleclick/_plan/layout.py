@@ -1,18 +1,16 @@
 """Session levels, and everyone's offset in their flow control blocks."""
 
-from dataclasses import dataclass
-
 from middleclick._errors import ChainError
 from middleclick._filter import EVERYTHING, NOTHING
 from middleclick._keys import KeyPart, Level
 from middleclick._native import lib
 from middleclick._plan.model import Placement, Plan, Stage
+from middleclick._record import Fields
 
 _SLOTS = {"tcp": lib.MC_TCP_SLOT, "udp": lib.MC_UDP_SLOT, "ip": lib.MC_IP_SLOT}
 
 
-@dataclass
-class _Space:
+class _Space(Fields):
     owner: object
     level: int
     offset: int

@@ -1,29 +1,26 @@
 """A compiled chain."""
 
-from dataclasses import dataclass, field
-
 from middleclick._chain import Branch
 from middleclick._filter import Filter
 from middleclick._keys import Level
+from middleclick._record import Fields, Value
 from middleclick._vnf import VNF, Access
 
 
-@dataclass(eq=False)
-class Fork:
+class Fork(Fields):
     """A `Switch` in the plan."""
 
     per_flow: bool
     shares: bool
     """No session can be on two of its branches, so they can use the same space."""
-    ways: list["Way"] = field(default_factory=list)
+    ways: list["Way"] = []  # noqa: RUF012
 
     @property
     def bits(self) -> int:
         return sum(way.bit for way in self.ways)
 
 
-@dataclass(eq=False)
-class Way:
+class Way(Fields):
     """A branch that some traffic takes."""
 
     fork: Fork
@@ -33,11 +30,10 @@ class Way:
     traffic: Filter
     """What its filter matches and the earlier ones do not."""
     bit: int = 0
-    row: "list[Stage | Fork]" = field(default_factory=list)
+    row: "list[Stage | Fork]" = []  # noqa: RUF012
 
 
-@dataclass(eq=False)
-class Placement:
+class Placement(Fields):
     """A VNF's place in the plan."""
 
     vnf: VNF
@@ -54,8 +50,7 @@ class Placement:
     size: int = 0
 
 
-@dataclass(eq=False)
-class Stage:
+class Stage(Fields):
     """One packet VNF, or neighbouring stream VNFs of one layer, which share its reassembly."""
 
     index: int
@@ -71,8 +66,7 @@ class Stage:
         return any(a is not b and a.fork is b.fork and a.fork.shares for a, b in pairs)
 
 
-@dataclass(frozen=True)
-class Test:
+class Test(Value):
     """An entry of the classifier. In a group, only the first that holds gives its bit."""
 
     label: str
@@ -80,8 +74,7 @@ class Test:
     bit: int
 
 
-@dataclass
-class Plan:
+class Plan(Fields):
     row: list[Stage | Fork]
     stages: list[Stage]
     groups: list[list[Test]]
@@ -90,9 +83,9 @@ class Plan:
     connection_test: int
     removed: list[str]
     """What no traffic can reach, in words."""
-    levels: list[Level | None] = field(default_factory=list)
+    levels: list[Level | None] = []  # noqa: RUF012
     """None is the connection."""
-    sizes: list[int] = field(default_factory=list)
+    sizes: list[int] = []  # noqa: RUF012
 
     @property
     def placements(self) -> list[Placement]:
