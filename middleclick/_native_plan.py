@@ -145,6 +145,7 @@ def _packet_vnf(plan: Plan, stage: Stage, host: Host) -> tuple[dict[str, Any], o
         "access": place.access,
         "has_sessions": vnf._has_sessions(),
         "translates": translates,
+        "hosted": not isinstance(vnf, NativeVNF),
         "skips": _SKIPS[vnf.context.side] | errors,
         "timeouts": [_nanoseconds(seconds) for seconds in vnf._timeouts()],
     }

@@ -36,9 +36,9 @@ OPTIONS: dict[str, Any] = {
     "depends": sorted(map(str, NATIVE.rglob("*.h"))),
     "libraries": ["dl"],
     "include_dirs": [str(NATIVE), str(NATIVE / "include")],
-    "extra_link_args": ["-O2", *WHOLE_PROGRAM],
+    "extra_link_args": ["-O3", *WHOLE_PROGRAM],
     "extra_compile_args": [
-        *("-std=c11", "-O2", *WHOLE_PROGRAM, "-fvisibility=hidden", "-Wall", "-Wextra"),
+        *("-std=c11", "-O3", *WHOLE_PROGRAM, "-fvisibility=hidden", "-Wall", "-Wextra"),
         # A newer compiler's new warning must not stop a user's install.
         *(["-Werror"] if os.environ.get("MIDDLECLICK_WERROR") else []),
     ],

@@ -158,6 +158,11 @@ typedef struct {
     /* A native VNF's event. `flow` is NULL if it has no sessions. */
     void (*emit)(void *binding, mc_flow *flow, const char *event, const mc_value *values,
                  size_t count);
+    /* These are optional. The first two enclose a batch, so that the calls in it are cheap. */
+    int (*enter)(void);
+    void (*leave)(int entered);
+    /* Prefetches what a session, which is in the cache, points to. */
+    void (*prefetch)(const void *session);
 } mc_host;
 
 typedef struct {
@@ -300,6 +305,7 @@ typedef struct {
     uint32_t state_size;
     mc_access access;
     bool has_sessions, translates;
+    bool hosted;   /* its state starts with a session slot */
     uint8_t skips; /* an mc_skip for each kind of packet that it does not want */
     mc_timeouts timeouts;
 } mc_packet_vnf;

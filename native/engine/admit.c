@@ -4,23 +4,30 @@
 
 #include "engine/sessions.h"
 
-static void read_key(mc_engine *e, mc_lookup *l, mc_packet *p, bool relate) {
+static void read_key(mc_lookup *l, mc_packet *p, bool relate) {
     mc_packet quoted;
     p->related = relate && mc_is_icmp(p) && mc_packet_quoted(p, &quoted) &&
                  !memcmp(mc_source(&quoted), mc_destination(p), mc_address_len(p));
     p->end = p->related ? !mc_key_read(&l->key, &quoted) : mc_key_read(&l->key, p);
+}
+
+static void hash_key(const mc_engine *e, mc_lookup *l) {
     l->hash = mc_key_hash(&l->key, e->config.seed);
 }
 
-void mc_admit_prepare(mc_engine *e, mc_lookup *l, mc_packet *p) {
+void mc_admit_read(mc_engine *e, mc_lookup *l, mc_packet *p) {
     p->flow = NULL;
     p->known = 0;
     p->related = false;
     l->wanted = e->config.connection_test && p->at.version;
-    if (!l->wanted)
-        return;
-    read_key(e, l, p, true);
-    __builtin_prefetch(mc_table_bucket(&e->tables[0], l->hash));
+    if (l->wanted)
+        read_key(l, p, true);
+}
+
+void mc_admit_prepare(mc_engine *e, mc_lookup *l, mc_packet *p) {
+    mc_admit_read(e, l, p);
+    if (l->wanted)
+        hash_key(e, l);
 }
 
 static bool is_inside(const mc_engine *e, uint8_t version, const uint8_t *address) {
@@ -90,7 +97,8 @@ static mc_flow *find(mc_engine *e, mc_lookup *l, mc_packet *p) {
     mc_flow *flow = mc_table_find(&e->tables[0], &l->key, l->hash);
     if (flow || !p->related)
         return flow;
-    read_key(e, l, p, false);
+    read_key(l, p, false);
+    hash_key(e, l);
     return find(e, l, p);
 }
 
@@ -198,7 +206,8 @@ void mc_stage_retest(mc_stage *stage, mc_packet *p) {
 static mc_flow *find_connection(mc_stage *stage, mc_packet *p) {
     mc_engine *e = stage->engine;
     mc_lookup l;
-    read_key(e, &l, p, false);
+    read_key(&l, p, false);
+    hash_key(e, &l);
     e->count.lookups += !p->at.version;
     mc_flow *flow = mc_table_find(&e->tables[0], &l.key, l.hash);
     if (!flow) {

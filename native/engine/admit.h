@@ -12,6 +12,8 @@ typedef struct {
     bool wanted;
 } mc_lookup;
 
+/* Leaves the hash to the caller. */
+void mc_admit_read(mc_engine *e, mc_lookup *l, mc_packet *p);
 void mc_admit_prepare(mc_engine *e, mc_lookup *l, mc_packet *p);
 /* For a packet from a driver. False: it is dropped. */
 bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p);

@@ -298,25 +298,54 @@ static void receive(mc_counters *count, mc_packet *p) {
     }
 }
 
+/* The host's objects for a flow are two more misses. */
+static void prefetch_sessions(mc_engine *e, uint32_t hash, bool deeper) {
+    const mc_flow *flow = mc_table_guess(&e->tables[0], hash);
+    for (uint64_t open = flow ? flow->open & e->hosted : 0; open; open &= open - 1) {
+        const char *session =
+            *(char *const *)(flow->scratchpad + e->stages[__builtin_ctzll(open)]->place.slot);
+        if (session && deeper) {
+            e->config.host.prefetch(session);
+        } else if (session) {
+            __builtin_prefetch(session, 1);
+            __builtin_prefetch(session + 55);
+        }
+    }
+}
+
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     mc_lookup lookups[MC_BATCH];
-    /* A lookup misses the cache three times: for the bucket, the first flow in it, and the rest of
-     * the right flow. Each is asked for some packets before it is needed. */
-    enum { AHEAD = 6 };
+    /* A lookup misses the cache for the bucket, for the first flow in it, and perhaps for a second.
+     * Each is asked for some packets before it is needed. The hash waits two packets too: a key
+     * that is read as words straight after it was written as bytes stalls the processor. */
+    enum { AHEAD = 8 };
+    bool enters = e->calls_host && e->config.host.enter;
+    int entered = enters ? e->config.host.enter() : 0;
     const mc_table *table = &e->tables[0];
-    for (size_t i = 0; i < count + 3 * AHEAD; i++) {
-        size_t second = i - AHEAD, third = i - 2 * AHEAD, turn = i - 3 * AHEAD;
+    for (size_t i = 0; i < count + 2 + 3 * AHEAD; i++) {
+        size_t first = i - 2, second = i - 2 - AHEAD, third = i - 2 - 2 * AHEAD,
+               turn = i - 2 - 3 * AHEAD;
         if (i < count) {
             receive(&e->count, &packets[i]);
-            mc_admit_prepare(e, &lookups[i], &packets[i]);
+            mc_admit_read(e, &lookups[i], &packets[i]);
+        }
+        if (first < count && lookups[first].wanted) {
+            lookups[first].hash = mc_key_hash(&lookups[first].key, e->config.seed);
+            __builtin_prefetch(mc_table_bucket(table, lookups[first].hash));
         }
         if (second < count && lookups[second].wanted)
-            __builtin_prefetch(*mc_table_bucket(table, lookups[second].hash));
-        if (third < count && lookups[third].wanted)
-            mc_table_prefetch(table, lookups[third].hash);
+            mc_table_prefetch(table, *mc_table_bucket(table, lookups[second].hash));
+        if (third < count && lookups[third].wanted) {
+            const mc_flow *flow = *mc_table_bucket(table, lookups[third].hash);
+            if (flow && flow->hash != lookups[third].hash)
+                mc_table_prefetch(table, flow->same_bucket);
+        }
         if (turn >= count)
             continue;
         mc_packet *p = &packets[turn];
+        for (size_t ahead = 2; e->hosted && ahead <= 4; ahead += 2)
+            if (turn + ahead < count && lookups[turn + ahead].wanted)
+                prefetch_sessions(e, lookups[turn + ahead].hash, ahead == 2);
         pass_time(e, p->frame.time);
         if (p->at.parsed == MC_PARSED_FRAGMENT)
             enter_fragment(e, &lookups[turn], p);
@@ -327,6 +356,8 @@ void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
             enter(e, &lookups[turn], p, false);
         settle(e);
     }
+    if (enters)
+        e->config.host.leave(entered);
     flush(e);
 }
 
@@ -364,6 +395,7 @@ void mc_engine_free(mc_engine *e) {
     mc_timers_free(&e->expiry[1]);
     mc_timers_free(&e->alarms);
     mc_arena_free(&e->frames);
+    mc_spares_free(&e->spares);
     mc_bytes_free(&e->inside);
     free(e->codecs);
     free(e);

@@ -12,6 +12,7 @@
 #include "classify/classifier.h"
 #include "engine/counters.h"
 #include "flow/table.h"
+#include "store/spares.h"
 
 #define MC_BATCH 256
 #define MC_BUFFER_UNDER_PRESSURE ((size_t)32 << 10)
@@ -98,10 +99,13 @@ struct mc_engine {
     mc_stage *stages[MC_MAX_STAGES];
     int stage_count;
     size_t translators;
+    bool calls_host;
+    uint64_t hosted; /* the stages whose slot in a connection's FCB holds a session of the host */
     uint64_t drop_tests; /* without any of these bits, no packet can be dropped early */
     bool refused;        /* a stage has refused the packet at hand a session */
     mc_packet *queue, **queue_end;
     mc_arena frames;
+    mc_spares spares;
     mc_bytes inside;          /* mc_network_prefix */
     struct mc_codecs *codecs; /* loaded when first needed */
     atomic_bool stopping;

@@ -1,19 +1,35 @@
+#define _GNU_SOURCE
 #include "flow/table.h"
 
-#include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #define FIRST_ROUND 256
+#define HUGE_PAGE ((size_t)2 << 20)
+/* Buckets are visited at random, so from this many on they ask for huge pages. */
+#define MANY_BUCKETS 32768
+#define COLLAPSE 25 /* MADV_COLLAPSE, from Linux 6.1 */
+
+static size_t mapped_size(const mc_table *t) {
+    return (2 * t->limit + FIRST_ROUND) * sizeof *t->buckets + HUGE_PAGE;
+}
 
 bool mc_table_init(mc_table *t, size_t limit, size_t scratchpad_size) {
     *t = (mc_table){
         .limit = limit, .round = FIRST_ROUND, .pool.size = sizeof(mc_flow) + scratchpad_size};
-    /* Pages of a large calloc take no memory until a bucket in them is used. */
-    return (t->buckets = calloc(MC_MAX(2 * limit + 1, FIRST_ROUND), sizeof *t->buckets));
+    /* A page takes no memory until a bucket in it is used. */
+    char *memory = mmap(NULL, mapped_size(t), PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (memory == MAP_FAILED)
+        return false;
+    t->memory = memory;
+    t->buckets = (mc_flow **)(memory + -(uintptr_t)memory % HUGE_PAGE);
+    return true;
 }
 
 void mc_table_free(mc_table *t) {
-    free(t->buckets);
+    if (t->memory)
+        munmap(t->memory, mapped_size(t));
     mc_pool_free(&t->pool);
 }
 
@@ -36,6 +52,8 @@ static void split_one(mc_table *t) {
     if (++t->split == t->round) {
         t->round *= 2;
         t->split = 0;
+        if (t->round == MANY_BUCKETS && !madvise(t->memory, mapped_size(t), MADV_HUGEPAGE))
+            madvise(t->buckets, HUGE_PAGE, COLLAPSE);
     }
     for (mc_flow *next; flow; flow = next) {
         next = flow->same_bucket;

@@ -41,6 +41,7 @@ static inline bool mc_flow_is_closed(const mc_flow *flow) {
 }
 
 typedef struct {
+    void *memory;
     mc_flow **buckets;
     size_t count, limit;
     size_t round, split; /* `round + split` buckets are in use; `round` is a power of two */
@@ -55,16 +56,21 @@ static inline mc_flow **mc_table_bucket(const mc_table *t, uint32_t hash) {
     return &t->buckets[index < t->split ? hash & (2 * t->round - 1) : index];
 }
 
+/* Most likely the flow with this hash, or NULL. It looks only into the bucket's first flow. */
+static inline const mc_flow *mc_table_guess(const mc_table *t, uint32_t hash) {
+    const mc_flow *flow = *mc_table_bucket(t, hash);
+    return flow && flow->hash != hash ? flow->same_bucket : flow;
+}
+
 /* Inlined by force: a compiler takes a function that only prefetches for one without effect. */
 __attribute__((always_inline)) static inline void mc_table_prefetch(const mc_table *t,
-                                                                    uint32_t hash) {
-    const mc_flow *flow = *mc_table_bucket(t, hash);
-    if (flow && flow->hash != hash)
-        flow = flow->same_bucket;
+                                                                    const mc_flow *flow) {
     if (!flow)
         return;
+    __builtin_prefetch(flow, 1);
+    __builtin_prefetch((const char *)flow + 64, 1);
     size_t size = MC_MIN(t->pool.size, 640);
-    for (size_t at = 0; at < size; at += 64)
+    for (size_t at = 128; at < size; at += 64)
         __builtin_prefetch((const char *)flow + at, 1);
     __builtin_prefetch((const char *)flow + size - 1, 1);
 }

@@ -11,14 +11,19 @@
 #define RESPONSE_TIME MC_SECOND
 #define REQUEST_PAUSE (5 * MC_SECOND)
 #define PIECE 32768
+/* Output is sent on at the end of a piece of input, or at this size. */
+#define CHUNK ((size_t)96 << 10)
 /* The ratio is not held against a body until it has decoded to this. */
 #define RATIO_FROM ((uint64_t)32 << 20)
 
 #define DIGESTS "content-md5 digest content-digest repr-digest"
 #define VALIDATORS "etag last-modified accept-ranges " DIGESTS
 
+static mc_spares *spares(const mc_http_side *s) { return &mc_http_engine(s)->spares; }
+
 static void add(mc_http_side *s, mc_bytes *to, const void *data, size_t len) {
-    mc_http_need_memory(s, mc_bytes_append(to, data, len));
+    mc_http_need_memory(s, mc_spares_reserve(spares(s), to, to->len + len) &&
+                               mc_bytes_append(to, data, len));
 }
 
 static void send_text(mc_http_side *s, const char *text) { mc_http_send(s, text, strlen(text)); }
@@ -125,7 +130,7 @@ static void begin_streaming(mc_http_side *s) {
             s, mc_head_add(&s->head, old ? "Connection: close" : "Transfer-Encoding: chunked"));
     }
     b->mode = MC_BODY_STREAMS;
-    mc_bytes_free(&b->raw);
+    mc_spares_recycle(spares(s), &b->raw);
     mc_http_send(s, s->head.data, s->head.len);
 }
 
@@ -142,7 +147,7 @@ static void collect(mc_pipe *pipe, const uint8_t *data, size_t len) {
         mc_http_fault(s, "an edit that would change the length of a range");
     pipe->closed |= mc_http_is_closed(s);
     add(s, &b->out, data, len);
-    if (b->mode == MC_BODY_STREAMS && b->out.len >= PIECE)
+    if (b->mode == MC_BODY_STREAMS && b->out.len >= CHUNK)
         send_out(s, MC_CODEC_MORE);
     pipe->full |= b->mode == MC_BODY_HELD && b->out.len > hold_limit(s);
 }
@@ -263,8 +268,11 @@ void mc_body_begin(mc_http_side *s, bool exists) {
 }
 
 static void feed(mc_http_side *s, const uint8_t *data, size_t len) {
-    s->body.pipe.header = s->reader->pipe->header;
-    mc_pipe_push(&s->body.pipe, data, len);
+    mc_body *b = &s->body;
+    if (b->mode == MC_BODY_HELD || b->mode == MC_BODY_STREAMS)
+        mc_spares_reserve(spares(s), &b->out, b->out.len + len + len / 16);
+    b->pipe.header = s->reader->pipe->header;
+    mc_pipe_push(&b->pipe, data, len);
 }
 
 static void keep_or_pass(mc_http_side *s, const uint8_t *data, size_t len) {
@@ -328,8 +336,10 @@ bool mc_body_is_stalled(mc_http_side *s) {
 }
 
 void mc_body_flush(mc_http_side *s) {
-    if (s->body.open && s->body.mode == MC_BODY_STREAMS)
-        send_out(s, MC_CODEC_FLUSH);
+    if (!s->body.open || s->body.mode != MC_BODY_STREAMS)
+        return;
+    send_out(s, MC_CODEC_FLUSH);
+    mc_spares_recycle(spares(s), &s->body.out);
 }
 
 void mc_body_gap(mc_http_side *s, uint64_t len) {
@@ -442,8 +452,10 @@ void mc_body_free(mc_body *b) {
     mc_codec_free(b->decoder);
     mc_codec_free(b->encoder);
     b->decoder = b->encoder = NULL;
-    mc_bytes_free(&b->raw);
-    mc_bytes_free(&b->out);
+    if (b->side) {
+        mc_spares_recycle(spares(b->side), &b->raw);
+        mc_spares_recycle(spares(b->side), &b->out);
+    }
     mc_bytes_free(&b->coded_out);
     mc_bytes_free(&b->answer);
 }

@@ -54,6 +54,7 @@ typedef struct {
     uint32_t interface;
     uint16_t segment_size; /* not 0: the kernel cuts the payload into pieces of this size */
     uint8_t segment_kind;  /* virtio_net_hdr.gso_type */
+    bool more;             /* its sender's next frame is probably waiting in the driver */
 } mc_frame;
 
 typedef enum {

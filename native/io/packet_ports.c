@@ -1,42 +1,78 @@
+/* Ports on AF_PACKET, with the interfaces' offloads left on: frames carry a virtio header, so a
+ * 64 KiB segment passes as one frame and checksums stay with the kernel.
+ *
+ * Frames arrive in a TPACKET_V2 ring, as V3's block timer would add latency. Those that are longer
+ * than a slot wait in the socket's queue, and are copied only when their turn comes, to memory that
+ * is in the cache. */
 #define _GNU_SOURCE
-#include "io/port.h"
-
 #include <arpa/inet.h>
 #include <errno.h>
 #include <linux/if_ether.h>
 #include <linux/if_packet.h>
 #include <linux/virtio_net.h>
-#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
-/* Every slot can take a 64 KiB segment. Their size is an odd number of cache lines, so that the
- * headers of successive frames do not compete for one cache set. */
+#include "io/overtake.h"
+#include "io/ports.h"
+
 #define BLOCK_SIZE ((size_t)1 << 20)
 #define BLOCKS 64
-#define SLOTS_PER_BLOCK 15
-#define SLOTS (BLOCKS * SLOTS_PER_BLOCK)
-#define SLOT_SIZE (1091 * 64)
+/* Odd numbers of cache lines, so that successive frames do not compete for one cache set. */
+#define SHORT_SLOT (143 * 64)
+#define LONG_SLOT (1091 * 64)
 #define TAG_LEN 4
+/* Room before a long frame, for its virtio header and its tag. */
+#define DATA_AT 64
 #define SEND_BUFFER (8 << 20)
-#define SEND_WAIT_MS 20
+#define RECEIVE_BUFFER (32 << 20)
+/* A turn also ends at so many bytes of long frames, or so many new connections: their handshakes
+ * then come round quickly. */
+#define TURN_BYTES ((size_t)512 << 10)
+#define TURN_OPENINGS 4
+/* So many frames of each turn are taken from the front, however many could overtake. */
+#define FRONT 4
 
-struct mc_port {
+typedef struct {
     int fd;
     mc_counters *count;
     uint8_t *ring;
-    size_t first, taken; /* the slots that the engine has */
+    uint32_t slot_size, slots_per_block, slots;
+    uint32_t first, taken; /* the slots that the engine has */
+    uint32_t seen;         /* those from `first` on that have a ticket */
+    mc_ticket tickets[BLOCKS * (BLOCK_SIZE / SHORT_SLOT)];
+    mc_lanes lanes;
     size_t queued;
     struct mmsghdr messages[MC_BATCH];
     struct iovec parts[MC_BATCH][2];
     struct virtio_net_hdr headers[MC_BATCH];
-};
+} mc_port;
+
+typedef struct {
+    mc_ports ports;
+    mc_port sides[2];
+    uint8_t long_frames[TURN_BYTES + LONG_SLOT];
+} pair;
+
+static mc_port *port_of(mc_ports *ports, int side) { return &((pair *)ports)->sides[side]; }
 
 static bool set(const mc_port *port, int level, int option, int value) {
     return setsockopt(port->fd, level, option, &value, sizeof value) == 0;
+}
+
+/* A long queue takes CAP_NET_ADMIN, or a high rmem_max. Without one, every slot is long. */
+static void choose_slots(mc_port *port) {
+    int granted = 0;
+    if (!set(port, SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER))
+        set(port, SOL_SOCKET, SO_RCVBUF, RECEIVE_BUFFER);
+    getsockopt(port->fd, SOL_SOCKET, SO_RCVBUF, &granted, &(socklen_t){sizeof granted});
+    bool queues = granted >= RECEIVE_BUFFER && set(port, SOL_PACKET, PACKET_COPY_THRESH, 1);
+    port->slot_size = queues ? SHORT_SLOT : LONG_SLOT;
+    port->slots_per_block = BLOCK_SIZE / port->slot_size;
+    port->slots = BLOCKS * port->slots_per_block;
 }
 
 static bool configure(mc_port *port, int index, mc_error *error) {
@@ -51,7 +87,8 @@ static bool configure(mc_port *port, int index, mc_error *error) {
     if (!set(port, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER))
         set(port, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER);
 
-    struct tpacket_req request = {BLOCK_SIZE, BLOCKS, SLOT_SIZE, SLOTS};
+    choose_slots(port);
+    struct tpacket_req request = {BLOCK_SIZE, BLOCKS, port->slot_size, port->slots};
     if (setsockopt(port->fd, SOL_PACKET, PACKET_RX_RING, &request, sizeof request))
         return mc_fail(error, errno, "make the receive ring");
     void *ring = mmap(NULL, BLOCKS * BLOCK_SIZE, PROT_READ | PROT_WRITE, MAP_SHARED, port->fd, 0);
@@ -68,26 +105,24 @@ static bool configure(mc_port *port, int index, mc_error *error) {
     return true;
 }
 
-mc_port *mc_port_open(int index, mc_counters *count, mc_error *error) {
-    mc_port *port = calloc(1, sizeof *port);
-    if (!port) {
-        mc_fail(error, ENOMEM, "set up the port");
-        return NULL;
-    }
-    port->count = count;
-    if (configure(port, index, error))
-        return port;
-    mc_port_close(port);
-    return NULL;
+/* Counted from the first that has not been released. */
+static struct tpacket2_hdr *slot(const mc_port *port, uint32_t ahead) {
+    uint32_t index = (port->first + ahead) % port->slots;
+    return (struct tpacket2_hdr *)(port->ring + index / port->slots_per_block * BLOCK_SIZE +
+                                   index % port->slots_per_block * port->slot_size);
 }
 
-int mc_port_descriptor(const mc_port *port) { return port->fd; }
-
-static struct tpacket2_hdr *slot(const mc_port *port, size_t index) {
-    index %= SLOTS;
-    return (struct tpacket2_hdr *)(port->ring + index / SLOTS_PER_BLOCK * BLOCK_SIZE +
-                                   index % SLOTS_PER_BLOCK * SLOT_SIZE);
+static mc_ticket *ticket(mc_port *port, uint32_t ahead) {
+    return &port->tickets[(port->first + ahead) % port->slots];
 }
+
+/* NULL unless the kernel has put a frame there. */
+static struct tpacket2_hdr *filled(const mc_port *port, uint32_t ahead) {
+    struct tpacket2_hdr *h = slot(port, ahead);
+    return __atomic_load_n(&h->tp_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER ? h : NULL;
+}
+
+static uint8_t *bytes_of(struct tpacket2_hdr *h) { return (uint8_t *)h + h->tp_mac; }
 
 /* The kernel takes the outer VLAN tag out of the frame. */
 static void restore_tag(mc_frame *frame, const struct tpacket2_hdr *h, uint32_t status) {
@@ -98,12 +133,12 @@ static void restore_tag(mc_frame *frame, const struct tpacket2_hdr *h, uint32_t 
     frame->sum_start += TAG_LEN;
 }
 
-static void read_slot(mc_frame *frame, struct tpacket2_hdr *h, uint32_t status) {
+static void describe(mc_frame *frame, const struct tpacket2_hdr *h, uint8_t *data) {
+    uint32_t status = h->tp_status;
     struct virtio_net_hdr offload;
-    uint8_t *data = (uint8_t *)h + h->tp_mac;
     memcpy(&offload, data - sizeof offload, sizeof offload);
     *frame = (mc_frame){.data = data,
-                        .len = h->tp_snaplen,
+                        .len = h->tp_len,
                         .link = MC_LINK_ETHERNET,
                         .segment_size = offload.gso_type ? offload.gso_size : 0,
                         .segment_kind = offload.gso_type,
@@ -116,31 +151,98 @@ static void read_slot(mc_frame *frame, struct tpacket2_hdr *h, uint32_t status) 
         restore_tag(frame, h, status);
 }
 
-size_t mc_port_receive(mc_port *port, mc_packet *packets, size_t room) {
+/* Reads the frame that a slot stands for from the queue. NULL if it does not fit. */
+static uint8_t *fetch(mc_port *port, const struct tpacket2_hdr *h, uint8_t *to) {
+    enum { BEFORE = sizeof(struct virtio_net_hdr) };
+    ssize_t got;
+    /* A link that has gone down is reported once, ahead of the frames. */
+    do
+        got = recv(port->fd, to + DATA_AT - BEFORE, LONG_SLOT - DATA_AT + BEFORE, 0);
+    while (got < 0 && (errno == ENETDOWN || errno == EINTR));
+    return got == (ssize_t)h->tp_len + BEFORE ? to + DATA_AT : NULL;
+}
+
+/* Gives the new frames their tickets, and takes those that overtake. */
+static size_t look_ahead(mc_port *port, mc_packet *packets) {
     size_t count = 0;
-    for (; port->taken < room; port->taken++) {
-        struct tpacket2_hdr *h = slot(port, port->first + port->taken);
-        uint32_t status = __atomic_load_n(&h->tp_status, __ATOMIC_ACQUIRE);
-        if (!(status & TP_STATUS_USER))
-            break;
-        if (h->tp_snaplen < h->tp_len)
-            port->count->dropped_too_long++;
-        else
-            read_slot(&packets[count++].frame, h, status);
+    struct tpacket2_hdr *h;
+    for (; count < MC_TURN - FRONT && port->seen < port->slots && (h = filled(port, port->seen));
+         port->seen++) {
+        mc_frame frame = {.data = bytes_of(h),
+                          .len = h->tp_snaplen,
+                          .missing = h->tp_len - h->tp_snaplen,
+                          .link = MC_LINK_ETHERNET};
+        *ticket(port, port->seen) = mc_lanes_join(&port->lanes, &frame, port->seen >= FRONT);
+        if (ticket(port, port->seen)->overtakes)
+            describe(&packets[count++].frame, h, frame.data);
     }
     return count;
 }
 
-void mc_port_release(mc_port *port) {
-    for (; port->taken; port->taken--) {
-        __atomic_store_n(&slot(port, port->first)->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
-        port->first = (port->first + 1) % SLOTS;
+static size_t receive(mc_ports *ports, int side, mc_packet *packets) {
+    mc_port *port = port_of(ports, side);
+    size_t count = look_ahead(port, packets), used = 0, openings = 0;
+    for (; port->taken < port->seen && count < MC_TURN && used < TURN_BYTES &&
+           openings < TURN_OPENINGS;
+         port->taken++) {
+        mc_ticket own = *ticket(port, port->taken);
+        if (own.overtakes)
+            continue;
+        openings += own.opens;
+        bool more = mc_lanes_leave(&port->lanes, own);
+        struct tpacket2_hdr *h = slot(port, port->taken);
+        bool queued = h->tp_status & TP_STATUS_COPY;
+        uint8_t *data = queued ? fetch(port, h, ((pair *)ports)->long_frames + used)
+                        : h->tp_snaplen == h->tp_len ? bytes_of(h)
+                                                     : NULL;
+        if (data) {
+            describe(&packets[count].frame, h, data);
+            packets[count++].frame.more = more;
+            used += queued ? (h->tp_len + 2 * DATA_AT) / 64 * 64 : 0;
+        } else if (queued || port->slot_size == LONG_SLOT) {
+            port->count->dropped_too_long++;
+        } else {
+            port->count->dropped_on_receive++;
+        }
+    }
+    return count;
+}
+
+static void release(mc_ports *ports, int side) {
+    for (mc_port *port = port_of(ports, side); port->taken; port->taken--) {
+        __atomic_store_n(&slot(port, 0)->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
+        port->seen--;
+        port->first = (port->first + 1) % port->slots;
     }
 }
 
-void mc_port_send(mc_port *port, const mc_frame *frame) {
+static void flush_port(mc_port *port) {
+    bool waited = false;
+    for (size_t done = 0; done < port->queued;) {
+        int sent = sendmmsg(port->fd, port->messages + done, (unsigned)(port->queued - done), 0);
+        if (sent > 0) {
+            done += (size_t)sent;
+        } else if (errno == EAGAIN && !waited) {
+            waited =
+                poll(&(struct pollfd){.fd = port->fd, .events = POLLOUT}, 1, MC_SEND_WAIT_MS) <= 0;
+        } else if (errno != EINTR) {
+            port->count->dropped_too_long += errno == EMSGSIZE;
+            port->count->dropped_on_send += errno != EMSGSIZE;
+            done++;
+        }
+    }
+    port->queued = 0;
+}
+
+static void flush(mc_ports *ports) {
+    flush_port(port_of(ports, MC_INSIDE));
+    flush_port(port_of(ports, MC_OUTSIDE));
+}
+
+static void send_frame(mc_ports *ports, int side, const mc_frame *frame) {
+    mc_port *port = port_of(ports, side);
     if (port->queued == MC_BATCH)
-        mc_port_flush(port);
+        flush_port(port);
     size_t i = port->queued++;
     struct virtio_net_hdr *offload = &port->headers[i];
     *offload = (struct virtio_net_hdr){.gso_type = frame->segment_size ? frame->segment_kind : 0,
@@ -155,25 +257,8 @@ void mc_port_send(mc_port *port, const mc_frame *frame) {
     port->messages[i].msg_hdr = (struct msghdr){.msg_iov = port->parts[i], .msg_iovlen = 2};
 }
 
-void mc_port_flush(mc_port *port) {
-    bool waited = false;
-    for (size_t done = 0; done < port->queued;) {
-        int sent = sendmmsg(port->fd, port->messages + done, (unsigned)(port->queued - done), 0);
-        if (sent > 0) {
-            done += (size_t)sent;
-        } else if (errno == EAGAIN && !waited) {
-            waited =
-                poll(&(struct pollfd){.fd = port->fd, .events = POLLOUT}, 1, SEND_WAIT_MS) <= 0;
-        } else if (errno != EINTR) {
-            port->count->dropped_too_long += errno == EMSGSIZE;
-            port->count->dropped_on_send += errno != EMSGSIZE;
-            done++;
-        }
-    }
-    port->queued = 0;
-}
-
-bool mc_port_check(mc_port *port) {
+static bool check(mc_ports *ports, int side) {
+    mc_port *port = port_of(ports, side);
     struct tpacket_stats stats = {0};
     struct sockaddr_ll address = {0};
     int pending;
@@ -185,12 +270,34 @@ bool mc_port_check(mc_port *port) {
     return address.sll_ifindex > 0;
 }
 
-void mc_port_close(mc_port *port) {
-    if (!port)
-        return;
-    if (port->ring)
-        munmap(port->ring, BLOCKS * BLOCK_SIZE);
-    if (port->fd >= 0)
-        close(port->fd);
-    free(port);
+static void close_ports(mc_ports *ports) {
+    for (int side = 0; side < 2; side++) {
+        mc_port *port = port_of(ports, side);
+        if (port->ring)
+            munmap(port->ring, BLOCKS * BLOCK_SIZE);
+        if (port->fd >= 0)
+            close(port->fd);
+    }
+    free(ports);
+}
+
+mc_ports *mc_packet_ports_open(const int indexes[2], mc_counters *count, mc_error *error) {
+    mc_ports *ports = calloc(1, sizeof(pair));
+    if (!ports) {
+        mc_fail(error, ENOMEM, "set up the ports");
+        return NULL;
+    }
+    *ports = (mc_ports){receive, release, send_frame, flush, check, close_ports, .wait_count = 2};
+    port_of(ports, MC_OUTSIDE)->fd = -1;
+    for (int side = 0; side < 2; side++) {
+        mc_port *port = port_of(ports, side);
+        port->count = count;
+        error->output = side == MC_OUTSIDE;
+        if (!configure(port, indexes[side], error)) {
+            close_ports(ports);
+            return NULL;
+        }
+        ports->waits[side] = (struct pollfd){.fd = port->fd, .events = POLLIN};
+    }
+    return ports;
 }

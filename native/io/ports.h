@@ -1,27 +1,37 @@
-/* One network interface, through AF_PACKET with its offloads left on.
- *
- * Frames carry a virtio header, so a 64 KiB segment passes as one frame and checksums stay with the
- * kernel. Receiving uses a TPACKET_V2 ring, as V3's block timer would add latency. The interface is
- * promiscuous for as long as the socket is open, and is not changed otherwise. */
-#ifndef MC_PORT_H
-#define MC_PORT_H
+/* The two network interfaces of a wire, as one worker has them. Neither kind changes an interface
+ * for longer than its process lives. */
+#ifndef MC_PORTS_H
+#define MC_PORTS_H
+
+#include <poll.h>
 
 #include "engine/engine.h"
 #include "io/error.h"
 
-typedef struct mc_port mc_port;
+/* Frames from one port before the other has its turn. */
+#define MC_TURN 64
+#define MC_MAX_QUEUES 64
+/* A frame that the interface does not take within this time is dropped and counted. */
+#define MC_SEND_WAIT_MS 20
 
-mc_port *mc_port_open(int index, mc_counters *count, mc_error *error);
-int mc_port_descriptor(const mc_port *port);
-/* Sets the `frame` of up to `room` packets, which lie in the ring until they are released. */
-size_t mc_port_receive(mc_port *port, mc_packet *packets, size_t room);
-void mc_port_release(mc_port *port);
-/* Queues a frame, whose bytes must stay valid until the flush. A frame that the interface does not
- * take within 20 ms is dropped and counted. */
-void mc_port_send(mc_port *port, const mc_frame *frame);
-void mc_port_flush(mc_port *port);
-/* Collects the kernel's drop count and any socket error. False if the interface is gone. */
-bool mc_port_check(mc_port *port);
-void mc_port_close(mc_port *port);
+typedef struct mc_ports mc_ports;
+
+struct mc_ports {
+    /* Sets the `frame` of up to MC_TURN packets. Their bytes are valid until `release`. */
+    size_t (*receive)(mc_ports *ports, int side, mc_packet *packets);
+    void (*release)(mc_ports *ports, int side);
+    /* Queues a frame, whose bytes must stay valid until the flush. */
+    void (*send)(mc_ports *ports, int side, const mc_frame *frame);
+    void (*flush)(mc_ports *ports);
+    /* Collects the kernel's drop count and any socket error. False if the interface is gone. */
+    bool (*check)(mc_ports *ports, int side);
+    void (*close)(mc_ports *ports);
+    /* What to sleep on, with room for one more. */
+    struct pollfd waits[2 * MC_MAX_QUEUES + 1];
+    size_t wait_count;
+};
+
+/* NULL on failure, with `error->output` set if the outside is at fault. */
+mc_ports *mc_packet_ports_open(const int indexes[2], mc_counters *count, mc_error *error);
 
 #endif

@@ -5,18 +5,16 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "io/port.h"
+#include "io/ports.h"
 
-/* Frames from one port before the other has its turn. */
-#define TURN 64
 #define STEP (200 * MC_MILLISECOND)
 
 struct mc_wire {
     mc_sink sink;
     mc_engine *engine;
-    mc_port *ports[2]; /* by side */
-    int64_t epoch;     /* makes the steady clock read like the calendar */
-    mc_packet batch[TURN];
+    mc_ports *ports;
+    int64_t epoch; /* makes the steady clock read like the calendar */
+    mc_packet batch[MC_TURN];
 };
 
 static int64_t read_clock(clockid_t clock) {
@@ -28,13 +26,11 @@ static int64_t read_clock(clockid_t clock) {
 static int64_t now(const mc_wire *w) { return w->epoch + read_clock(CLOCK_MONOTONIC); }
 
 static void send_frame(mc_sink *sink, const mc_packet *p) {
-    mc_port_send(((mc_wire *)sink)->ports[!p->frame.from], &p->frame);
+    mc_ports *ports = ((mc_wire *)sink)->ports;
+    ports->send(ports, !p->frame.from, &p->frame);
 }
 
-static void flush(mc_sink *sink) {
-    mc_port_flush(((mc_wire *)sink)->ports[MC_INSIDE]);
-    mc_port_flush(((mc_wire *)sink)->ports[MC_OUTSIDE]);
-}
+static void flush(mc_sink *sink) { ((mc_wire *)sink)->ports->flush(((mc_wire *)sink)->ports); }
 
 mc_wire *mc_wire_new(mc_engine *e, int inside, int outside, mc_error *error) {
     mc_wire *w = calloc(1, sizeof *w);
@@ -45,35 +41,34 @@ mc_wire *mc_wire_new(mc_engine *e, int inside, int outside, mc_error *error) {
     w->sink = (mc_sink){send_frame, flush};
     w->engine = e;
     w->epoch = read_clock(CLOCK_REALTIME) - read_clock(CLOCK_MONOTONIC);
-    e->sink = &w->sink;
-    for (int side = 0; side < 2; side++) {
-        error->output = side == MC_OUTSIDE;
-        if (!(w->ports[side] = mc_port_open(side ? outside : inside, &e->count, error))) {
-            mc_wire_free(w);
-            return NULL;
-        }
+    if (!(w->ports = mc_packet_ports_open((int[]){inside, outside}, &e->count, error))) {
+        free(w);
+        return NULL;
     }
+    e->sink = &w->sink;
     return w;
 }
 
 static size_t forward(mc_wire *w, uint8_t side, int64_t time) {
-    size_t count = mc_port_receive(w->ports[side], w->batch, TURN);
+    size_t count = w->ports->receive(w->ports, side, w->batch);
     for (size_t i = 0; i < count; i++) {
         w->batch[i].frame.from = side;
         w->batch[i].frame.time = time;
     }
     if (count)
         mc_engine_process(w->engine, w->batch, count);
-    mc_port_release(w->ports[side]);
+    w->ports->release(w->ports, side);
     return count;
 }
 
 /* False if a signal or a socket error ended the sleep. */
 static bool sleep_for(mc_wire *w, int64_t time) {
-    struct pollfd fds[] = {{.fd = mc_port_descriptor(w->ports[0]), .events = POLLIN},
-                           {.fd = mc_port_descriptor(w->ports[1]), .events = POLLIN}};
-    return ppoll(fds, 2, &(struct timespec){.tv_nsec = MC_MAX(time, 0)}, NULL) >= 0 &&
-           !((fds[0].revents | fds[1].revents) & POLLERR);
+    struct pollfd *waits = w->ports->waits;
+    size_t count = w->ports->wait_count;
+    bool well = ppoll(waits, count, &(struct timespec){.tv_nsec = MC_MAX(time, 0)}, NULL) >= 0;
+    for (size_t i = 0; i < count; i++)
+        well &= !(waits[i].revents & POLLERR);
+    return well;
 }
 
 mc_step mc_wire_step(mc_wire *w, mc_error *error) {
@@ -89,7 +84,7 @@ mc_step mc_wire_step(mc_wire *w, mc_error *error) {
     }
     for (int side = 0; side < 2; side++) {
         error->output = side == MC_OUTSIDE;
-        if (!mc_port_check(w->ports[side])) {
+        if (!w->ports->check(w->ports, side)) {
             mc_fail(error, ENODEV, "keep forwarding");
             return MC_STEP_FAILED;
         }
@@ -101,7 +96,6 @@ void mc_wire_finish(mc_wire *w) { mc_engine_finish(w->engine); }
 
 void mc_wire_free(mc_wire *w) {
     w->engine->sink = NULL;
-    mc_port_close(w->ports[0]);
-    mc_port_close(w->ports[1]);
+    w->ports->close(w->ports);
     free(w);
 }

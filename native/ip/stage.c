@@ -100,5 +100,6 @@ bool mc_engine_add_ip(mc_engine *e, const mc_place *place, const mc_stream_vnf *
     static const mc_stage_ops ops = {process, timeout, release, destroy, NULL};
     mc_stack *s =
         mc_stack_new(sizeof(ip_stage) + count * sizeof(mc_reader), &ops, place, vnfs, count);
+    e->calls_host = true;
     return s && mc_engine_add(e, &s->stage);
 }

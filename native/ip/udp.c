@@ -253,5 +253,6 @@ bool mc_engine_add_udp(mc_engine *e, const mc_place *place, const mc_stream_vnf 
                        size_t count) {
     static const mc_stage_ops ops = {process, timeout, release, destroy, NULL};
     mc_stack *s = mc_stack_new(sizeof *s, &ops, place, vnfs, count);
+    e->calls_host = true;
     return s && mc_engine_add(e, &s->stage);
 }

@@ -30,6 +30,7 @@ typedef struct {
     /* The literals that it searched for last, which are usually the next ones too. */
     PyObject *given, *literals;
     uint64_t automaton;
+    PyObject *spare; /* a batch that the VNF has let go of, to be used again; or NULL */
 } mc_py_binding;
 
 typedef struct {

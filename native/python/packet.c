@@ -15,20 +15,41 @@ typedef struct {
     PyObject *packets; /* a tuple */
 } batch;
 
-static batch *new_batch(mc_py_session *session, mc_call *call, mc_packet *native) {
-    PyTypeObject *batch_type = session->binding->stream_type, *type = session->binding->span_type;
-    packet *p = (packet *)type->tp_alloc(type, 0);
-    batch *b = p ? (batch *)batch_type->tp_alloc(batch_type, 0) : NULL;
-    if (b && (b->packets = PyTuple_Pack(1, p))) {
+static packet *packet_of(const batch *b) { return (packet *)PyTuple_GET_ITEM(b->packets, 0); }
+
+static batch *new_batch(const mc_py_binding *binding) {
+    PyObject *p = binding->span_type->tp_alloc(binding->span_type, 0);
+    batch *b = p ? (batch *)binding->stream_type->tp_alloc(binding->stream_type, 0) : NULL;
+    if (b && !(b->packets = PyTuple_Pack(1, p)))
+        Py_CLEAR(b);
+    Py_XDECREF(p);
+    return b;
+}
+
+static batch *take_batch(mc_py_session *session, mc_call *call, mc_packet *native) {
+    mc_py_binding *binding = session->binding;
+    batch *b = binding->spare ? (batch *)binding->spare : new_batch(binding);
+    binding->spare = NULL;
+    if (b) {
+        packet *p = packet_of(b);
         b->session = (mc_py_session *)Py_NewRef(session);
         p->session = (mc_py_session *)Py_NewRef(session);
         p->call = call;
         p->native = native;
-    } else {
-        Py_CLEAR(b);
+        p->dropped = false;
     }
-    Py_XDECREF(p);
     return b;
+}
+
+/* What the VNF has kept stays expired. */
+static void give_batch(mc_py_binding *binding, batch *b) {
+    if (Py_REFCNT(b) > 1 || Py_REFCNT(b->packets) > 1 || Py_REFCNT(packet_of(b)) > 1) {
+        Py_DECREF(b);
+        return;
+    }
+    Py_CLEAR(b->session);
+    Py_CLEAR(packet_of(b)->session);
+    Py_XSETREF(binding->spare, (PyObject *)b);
 }
 
 /* A session whose VNF has raised is `closing`: the VNF is not called for it again. */
@@ -39,9 +60,9 @@ static mc_verdict process(mc_call *call, mc_packet *native, void *state) {
     mc_verdict verdict = binding->access == MC_READ ? MC_PASS : MC_DROP;
     mc_py_session *session =
         binding->host->fatal ? NULL : mc_py_session_enter(binding, options->flow_of(call), state);
-    batch *b = session && !session->closing ? new_batch(session, call, native) : NULL;
+    batch *b = session && !session->closing ? take_batch(session, call, native) : NULL;
     if (b) {
-        packet *p = (packet *)PyTuple_GET_ITEM(b->packets, 0);
+        packet *p = packet_of(b);
         PyObject *result = PyObject_CallOneArg(binding->process, (PyObject *)b);
         p->native = NULL;
         if (result)
@@ -51,7 +72,8 @@ static mc_verdict process(mc_call *call, mc_packet *native, void *state) {
     }
     if (PyErr_Occurred())
         mc_py_fail(binding, session);
-    Py_XDECREF(b);
+    if (b)
+        give_batch(binding, b);
     PyGILState_Release(gil);
     return verdict;
 }

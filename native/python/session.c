@@ -35,6 +35,7 @@ PyTypeObject mc_py_host_type = {
      (PyObject **)&self->stream_type,                                                              \
      (PyObject **)&self->span_type,                                                                \
      (PyObject **)&self->state_type,                                                               \
+     &self->spare,                                                                                 \
      &self->given,                                                                                 \
      &self->literals}
 

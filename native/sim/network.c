@@ -143,6 +143,7 @@ static void enter_box(mc_world *w, mc_packet *p) {
     w->left = 0;
     mc_packet changeable = {.frame = p->frame};
     changeable.frame.data = memcpy(copy, p->frame.data, p->frame.len);
+    changeable.frame.more = w->hints_more && !mc_sim_pick(w, 2);
     if (w->box_absent)
         leave_box(&w->sink, p);
     else

@@ -99,6 +99,7 @@ void mc_sim_draw(mc_world *w) {
     }
     w->vlan = (uint16_t)(odd && !mc_sim_pick(w, 8) ? 1 + mc_sim_pick(w, 4000) : 0);
     w->box_absent = w->joins_midway = odd && w->given->edits && !mc_sim_pick(w, 20);
+    w->hints_more = odd && w->given->seed % 4 == 3;
     if (w->box_absent) {
         /* A box that has not seen the SYNs goes by the default MSS, and by what the sender uses. */
         for (mc_host_model *h = w->hosts; h < w->hosts + 2; h++) {

@@ -70,6 +70,7 @@ struct mc_world {
     int64_t latest[2][2]; /* the last landing on each link and way, which keeps frames in order */
     uint16_t vlan;
     bool joins_midway;
+    bool hints_more; /* the driver says that frames are waiting, at random and so often wrongly */
     bool box_absent; /* until the handshake is over */
     const mc_packet *entering;
     size_t left; /* frames that have come out for `entering` */

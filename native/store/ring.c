@@ -1,26 +1,27 @@
 #include "store/ring.h"
 
-#include <stdlib.h>
 #include <string.h>
 
+static size_t place(const mc_ring *r, int64_t offset) {
+    return (size_t)(offset - r->base) & (r->cap - 1);
+}
+
 static void put(mc_ring *r, const uint8_t *data, size_t len) {
-    size_t at = (size_t)r->end & (r->cap - 1), first = MC_MIN(len, r->cap - at);
+    size_t at = place(r, r->end), first = MC_MIN(len, r->cap - at);
     memcpy(r->data + at, data, first);
     memcpy(r->data, data + first, len - first);
     r->end += (int64_t)len;
 }
 
+/* A stream tends to need what it needed last time. */
 static bool grow(mc_ring *r, size_t total) {
-    mc_ring bigger = {.cap = MC_MAX(r->cap, 512), .start = r->start, .end = r->start};
-    while (bigger.cap < total)
-        bigger.cap *= 2;
-    if (!(bigger.data = malloc(bigger.cap)))
+    mc_ring bigger = *r;
+    bigger.cap = mc_spares_size(MC_MAX(total, MC_MIN(r->last, 16 * total)));
+    bigger.base = r->start;
+    if (!(bigger.data = mc_spares_take(r->spares, bigger.cap)))
         return false;
-    while (bigger.end < r->end) {
-        size_t at = (size_t)bigger.end & (r->cap - 1);
-        put(&bigger, r->data + at, MC_MIN((size_t)(r->end - bigger.end), r->cap - at));
-    }
-    free(r->data);
+    mc_ring_copy(r, r->start, (size_t)(r->end - r->start), bigger.data);
+    mc_spares_give(r->spares, r->data, r->cap);
     *r = bigger;
     return true;
 }
@@ -29,6 +30,7 @@ bool mc_ring_append(mc_ring *r, const uint8_t *data, size_t len) {
     size_t total = (size_t)(r->end - r->start) + len;
     if (total > r->cap && !grow(r, total))
         return false;
+    r->most = MC_MAX(r->most, total);
     if (len)
         put(r, data, len);
     return true;
@@ -37,7 +39,7 @@ bool mc_ring_append(mc_ring *r, const uint8_t *data, size_t len) {
 void mc_ring_copy(const mc_ring *r, int64_t offset, size_t len, uint8_t *to) {
     if (!len)
         return;
-    size_t at = (size_t)offset & (r->cap - 1), first = MC_MIN(len, r->cap - at);
+    size_t at = place(r, offset), first = MC_MIN(len, r->cap - at);
     memcpy(to, r->data + at, first);
     memcpy(to + first, r->data, len - first);
 }
@@ -47,6 +49,6 @@ void mc_ring_drop(mc_ring *r, int64_t offset) {
 }
 
 void mc_ring_reset(mc_ring *r, int64_t offset) {
-    free(r->data);
-    *r = (mc_ring){.start = offset, .end = offset};
+    mc_spares_give(r->spares, r->data, r->cap);
+    *r = (mc_ring){.spares = r->spares, .start = offset, .end = offset, .last = r->most};
 }

@@ -3,12 +3,15 @@
 #ifndef MC_RING_H
 #define MC_RING_H
 
-#include "store/bytes.h"
+#include "store/spares.h"
 
 typedef struct {
+    mc_spares *spares; /* set by the owner */
     uint8_t *data;
     size_t cap; /* zero or a power of two */
     int64_t start, end;
+    int64_t base;      /* an offset that falls on the first byte of `data` */
+    size_t most, last; /* that it has held at once: since the latest reset, and before it */
 } mc_ring;
 
 /* False, with the ring unchanged, when memory runs out. */

@@ -4,6 +4,10 @@
 
 #include "tcp/tcp.h"
 
+/* The most that an ACK is put off for: Linux delays its own as long. */
+#define PUT_OFF_TIME (40 * MC_MILLISECOND)
+#define PUT_OFF_BYTES (256 << 10)
+
 /* Edits and holds leave small tails after full segments. The sender did not send those packets, so
  * the loss of one is the box's to repair, and no reason for the sender to slow down. */
 static int64_t as_good_as_acked(const mc_half *h) {
@@ -43,6 +47,18 @@ static uint16_t window(const mc_half *h) {
 
 bool mc_acker_has_news(const mc_half *h) {
     return mc_acker_due(h) != h->acker.told || window(h) != h->acker.window;
+}
+
+/* A sender whose data is queueing for the box gains nothing from being asked for more. One ACK for
+ * all of it costs less, and is answered with larger segments. */
+bool mc_acker_puts_off(mc_half *h, bool soon) {
+    mc_acker *a = &h->acker;
+    if (!(a->expects_more || (soon && a->put_off)) || h->queue.count || h->fin != MC_NEVER ||
+        mc_ranges_count(&h->sender.sacked) || mc_acker_due(h) - a->told >= PUT_OFF_BYTES)
+        return false;
+    if (!a->put_off)
+        a->put_off = mc_tcp_now(h->conn) + PUT_OFF_TIME;
+    return true;
 }
 
 typedef struct {
@@ -97,6 +113,7 @@ void mc_acker_fill(mc_half *h, mc_fields *f, bool with_sack) {
     /* The box's own ACK echoes the segment that it answers, not one that the receiver saw. */
     if (h->peer->timestamps && due > a->told && due == a->taken)
         mc_put32(f->options + 8, h->tsval);
+    a->put_off = 0;
     f->window = a->window = window(h);
     f->ack = h->isn + (uint32_t)(a->told = due);
     a->edge = MC_MAX(a->edge, due + ((int64_t)a->window << h->peer->scale));

@@ -42,6 +42,7 @@ void mc_half_init(mc_half *h, mc_tcp *c, uint8_t end) {
     h->peer = &c->half[!end];
     h->pipe.peer = &h->peer->pipe;
     h->pipe.output = take_output;
+    h->out.spares = &mc_tcp_engine(c)->spares;
     mc_pipe_open(&h->pipe, stack, c->flow, c->flow->tests, end, c->readers + end * stack->count);
     for (size_t i = 0; i < h->pipe.count; i++)
         h->map.resizing |= h->pipe.readers[i].vnf->access == MC_RESIZE ||

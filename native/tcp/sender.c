@@ -28,11 +28,14 @@ void mc_sender_signal(mc_half *h, int64_t offset, uint8_t flags) {
 
 /* The range may include the FIN. */
 static void send_range(mc_half *h, mc_range range, bool fresh) {
-    int64_t most = segment_size(h), end = MC_MIN(range.end, h->out.end);
-    if (mc_tcp_engine(h->conn)->config.offload)
-        most *= mc_half_room(h, h->timestamps ? 12 : 0) / most;
+    int64_t mss = segment_size(h), end = MC_MIN(range.end, h->out.end);
+    /* A full frame that has grown a little still leaves as one. */
+    int64_t room =
+        mc_tcp_engine(h->conn)->config.offload ? mc_half_room(h, h->timestamps ? 12 : 0) : mss;
     do {
-        mc_fields f = {.offset = range.start, .len = (uint32_t)MC_MIN(end - range.start, most)};
+        int64_t left = end - range.start;
+        mc_fields f = {.offset = range.start,
+                       .len = (uint32_t)(left <= room ? left : room - room % mss)};
         range.start += f.len;
         if ((f.fresh = fresh && f.len)) {
             f.flags = h->congestion & MC_CWR;
@@ -190,6 +193,9 @@ void mc_sender_ack(mc_half *h, const mc_segment *seg, int64_t ack) {
         s->timer_from = ack < mc_half_last(h) ? mc_tcp_now(h->conn) : 0;
         s->acked = ack;
         mc_ring_drop(&h->out, ack);
+        /* Given back at once, the memory serves the next connection while it is in the cache. */
+        if (h->out.start == h->out.end)
+            mc_ring_reset(&h->out, h->out.end);
         mc_editmap_drop(&h->map, ack);
     } else if (!seg->len && flight(h) && edge == s->edge && s->duplicates < UINT8_MAX) {
         s->duplicates++;

@@ -152,6 +152,8 @@ static void take_segment(mc_half *h, const mc_segment *s, int64_t start, int64_t
     bool probe = s->len <= 1 && !(s->flags & MC_FIN) && start == h->acker.told - 1;
     mc_half_observe(h, s);
     h->widest_window = MC_MAX(h->widest_window, s->window);
+    h->acker.expects_more = s->packet->frame.more;
+    int64_t edge = peer->sender.edge;
     mc_sender_ack(peer, s, ack);
     pump(peer);
     if (carries && !probe && !mc_tcp_vetoed(c))
@@ -174,9 +176,12 @@ static void take_segment(mc_half *h, const mc_segment *s, int64_t start, int64_t
      * alone is not passed on, since the sender would count it as a duplicate. */
     if (probe)
         mc_sender_signal(h, h->sender.acked - 1, 0);
-    if (peer->acker.owed || mc_acker_has_news(peer) || (repeated && !carries && !probe))
+    repeated &= !carries && !probe;
+    if (peer->acker.owed || (repeated && edge == peer->sender.edge) ||
+        ((repeated || mc_acker_has_news(peer)) && !mc_acker_puts_off(peer, false)))
         mc_sender_signal(h, h->sent, 0);
-    if (h->acker.owed || mc_acker_due(h) > h->acker.told)
+    if (h->acker.owed ||
+        (mc_acker_due(h) > h->acker.told && !mc_acker_puts_off(h, h->sender.acked < h->sent)))
         mc_sender_signal(peer, peer->sent, 0);
     if (is_delivered(h) && is_delivered(peer))
         c->fate = MC_TCP_DONE;
@@ -205,8 +210,10 @@ void mc_splice_alarm(mc_half *h) {
     pump(h);
     mc_sender_transmit(h);
     mc_sender_alarm(h);
-    if (h->out.start == h->out.end)
-        mc_ring_reset(&h->out, h->out.end);
+    if (h->acker.put_off && h->acker.put_off <= mc_tcp_now(h->conn)) {
+        h->acker.expects_more = false;
+        mc_sender_signal(h->peer, h->peer->sent, 0);
+    }
 }
 
 /* True if the endpoints agree on this direction, and the box owes them nothing. */

@@ -65,6 +65,8 @@ static void settle(mc_tcp *c) {
         int64_t hold = mc_half_hold_deadline(h);
         int64_t send = c->mode == MC_SPLICED && c->established ? mc_sender_deadline(h) : MC_NEVER;
         deadline = MC_MIN(deadline, MC_MIN(hold, send));
+        if (c->mode == MC_SPLICED && h->acker.put_off)
+            deadline = MC_MIN(deadline, h->acker.put_off);
     }
     mc_engine_charge(e, &c->account, mc_half_memory(&c->half[0]) + mc_half_memory(&c->half[1]));
     if (deadline != MC_NEVER)
@@ -218,5 +220,6 @@ bool mc_engine_add_tcp(mc_engine *e, const mc_place *place, const mc_stream_vnf 
     if (!s)
         return false;
     s->connections.size = sizeof(mc_tcp) + 2 * count * sizeof(mc_reader);
+    e->calls_host = true;
     return mc_engine_add(e, &s->stack.stage);
 }

@@ -49,6 +49,8 @@ typedef struct {
     mc_ranges queued; /* what is queued beyond that */
     mc_range latest;  /* the block to report first */
     mc_range duplicate;
+    bool expects_more; /* its next segment is already in the box */
+    int64_t put_off;   /* not 0: an ACK is due, and goes by this time */
 } mc_acker;
 
 /* What a half's receiver has. Offsets are of output. */
@@ -243,6 +245,8 @@ bool mc_handshake_rejoin(mc_half *h, uint32_t ack);
 int64_t mc_acker_due(const mc_half *h);
 /* True if the ACK or the window differs from the one sent last. */
 bool mc_acker_has_news(const mc_half *h);
+/* True if that news can be left to a later ACK, or to `put_off`. `soon`: one is on its way. */
+bool mc_acker_puts_off(mc_half *h, bool soon);
 /* Fills in the ACK and window for the half's sender, and SACK blocks if asked. */
 void mc_acker_fill(mc_half *h, mc_fields *f, bool sack);
 /* Makes the box answer for all that it has received in order, and say so. */

@@ -8,7 +8,8 @@
 static uint8_t byte_at(int64_t offset) { return (uint8_t)(offset * 31 + (offset >> 8)); }
 
 void ring_keeps_its_window(rng *r) {
-    mc_ring ring = {0};
+    mc_spares spares = {0};
+    mc_ring ring = {.spares = &spares};
     uint8_t bytes[3000];
     mc_ring_reset(&ring, (int64_t)pick(r, 1000) << 30);
     for (int round = 0; round < 100; round++) {
@@ -24,6 +25,7 @@ void ring_keeps_its_window(rng *r) {
             CHECK(bytes[i] == byte_at(from + (int64_t)i));
     }
     mc_ring_reset(&ring, 0);
+    mc_spares_free(&spares);
 }
 
 void ranges_match_a_bitmap(rng *r) {

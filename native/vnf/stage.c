@@ -158,6 +158,9 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
     s->call.self = vnf->same_as >= 0 ? ((mc_vnf_stage *)e->stages[vnf->same_as])->call.self
                    : class->create   ? class->create(options, vnf->options_len)
                                      : options;
+    e->calls_host |= vnf->hosted;
+    if (vnf->hosted && !place->level && e->stage_count < MC_MAX_STAGES)
+        e->hosted |= (uint64_t)1 << e->stage_count;
     if (s->call.self)
         return mc_engine_add(e, &s->stage);
     free(s);
