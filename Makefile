@@ -95,7 +95,7 @@ mutants: install .venv/dev
 	cd tests && ../$(BIN)/python -m support.mutants
 
 test-python: tools
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -4,7 +4,7 @@ import os
 import struct
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from middleclick import _glue
 from middleclick._chain import Chain
@@ -14,9 +14,12 @@ from middleclick._faults import logger
 from middleclick._host import Host
 from middleclick._native import ffi, lib
 from middleclick._native_plan import add_stage, plan_config
-from middleclick._plan import compile_chain
+from middleclick._plan import Plan, compile_chain
 from middleclick._record import Value
 from middleclick._vnf import running
+
+if TYPE_CHECKING:
+    from middleclick._plan.split import Split
 
 
 class Limits(Value):
@@ -51,12 +54,44 @@ class Summary(Value):
     warnings: tuple[str, ...] = ()
 
 
+class Share(Value):
+    """A compiled chain, and one worker's part of its traffic."""
+
+    plan: Plan
+    split: "Split | None" = None
+    workers: int = 1
+    own: int = 0
+
+    @classmethod
+    def plan_for(cls, chain: Chain, workers: int, *, live: bool) -> "Share":
+        if not isinstance(workers, int) or not 1 <= workers <= lib.MC_MAX_WORKERS:
+            raise UsageError(f"workers must be from 1 to {lib.MC_MAX_WORKERS}, not {workers!r}")
+        plan = compile_chain(chain, live=live)
+        for removed in plan.removed:
+            logger().warning("%s, and is left out", removed)
+        if workers == 1:
+            return cls(plan)
+        from middleclick._plan.split import choose_split
+
+        return cls(plan, choose_split(plan, live=live), workers)
+
+    def of(self, number: int) -> "Share":
+        return Share(self.plan, self.split, self.workers, number)
+
+    def native(self) -> dict[str, Any]:
+        """Its `mc_split`."""
+        return self.split.native(self.workers, self.own) if self.split else {"workers": 1}
+
+    def part(self, total: int) -> int:
+        return -(-total // self.workers)
+
+
 class Engine:
     """A context manager. Make every native call that can reach a VNF through `call`."""
 
     def __init__(
         self,
-        chain: Chain,
+        chain: Chain | Share,
         *,
         live: bool,
         offload: bool = False,
@@ -65,9 +100,8 @@ class Engine:
         inside: Iterable[str] = (),
         limits: Limits | None = None,
     ) -> None:
-        self.plan = plan = compile_chain(chain, live=live)
-        for removed in plan.removed:
-            logger().warning("%s, and is left out", removed)
+        share = chain if isinstance(chain, Share) else Share.plan_for(chain, 1, live=live)
+        self.plan = plan = share.plan
         self._host = Host(plan, events)
         self._started = time.monotonic()
         limits = limits or Limits()
@@ -77,9 +111,10 @@ class Engine:
             "host": ffi.cast("mc_host *", _glue.HOST)[0],
             "wants_events": events is not None,
             "mtu": mtu,
-            "max_flows": limits.flows,
+            "split": share.native(),
+            "max_flows": share.part(limits.flows),
             "stream_buffer": limits.stream_buffer,
-            "total_buffer": limits.total_buffer,
+            "total_buffer": share.part(limits.total_buffer),
             "http_head": limits.http_head,
             "decoded_size": limits.decoded_size,
             "decoded_ratio": limits.decoded_ratio,

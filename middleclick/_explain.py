@@ -12,6 +12,7 @@ from middleclick._native import lib
 from middleclick._packet_vnf import NativeVNF
 from middleclick._plan import Placement, Plan, Stage, compile_chain
 from middleclick._plan.model import Fork, Test, Way
+from middleclick._plan.split import Unsplittable, choose_split
 from middleclick._vnf import Access
 
 PATH_LIMIT = 256
@@ -25,7 +26,8 @@ Path = tuple[tuple[Way, ...], tuple[Stage, ...]]
 def explain(chain: Chain) -> dict[str, Any]:
     """What the chain compiles to, in plain JSON values. docs/command.md describes the keys."""
     plan = compile_chain(chain, live=False)
-    added = {type(p.vnf).__name__ for p in compile_chain(chain, live=True).placements}
+    live = compile_chain(chain, live=True)
+    added = {_name(place) for place in live.placements}
     paths = list(islice(_paths(plan.row), PATH_LIMIT + 1))
     return {
         "classifier": [_group(plan, group) for group in plan.groups],
@@ -34,12 +36,20 @@ def explain(chain: Chain) -> dict[str, Any]:
         "more_paths": len(paths) > PATH_LIMIT,
         "removed": plan.removed + [text for p in plan.placements for text in _hidden_rules(p)],
         "added_when_live": sorted(added - {_name(place) for place in plan.placements}),
+        "workers": {"run": _split(live, live=True), "replay": _split(plan, live=False)},
         "graph": _graph(plan.row),
     }
 
 
 def _name(place: Placement) -> str:
     return type(place.vnf).__name__
+
+
+def _split(plan: Plan, *, live: bool) -> dict[str, str]:
+    try:
+        return {"split_by": str(choose_split(plan, live=live))}
+    except Unsplittable as error:
+        return {"only_one": error.reason}
 
 
 def _group(plan: Plan, group: list[Test]) -> dict[str, Any]:

@@ -100,6 +100,10 @@ class NativeVNF(PacketLevelVNF):
     """Whether it treats both sides alike."""
     _mac: bytes = b""
     """The Ethernet address that it would have the box use."""
+    _translation: str = "unknown"
+    """What lets its two flows be on one worker: it chooses the "inside" port, or a port on "any"
+    side, or it changes only the "service" end, among the addresses in `_service`."""
+    _service: Sequence[bytes] = ()
     _escort: ClassVar[Callable[[Sequence[VNF]], Sequence[VNF]] | None] = None
     """Given all VNFs of a live chain, more of them to put at both of its ends."""
 

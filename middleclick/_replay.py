@@ -3,15 +3,12 @@
 import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from typing import Any
 
 from middleclick._chain import Chain
-from middleclick._engine import Engine, Limits, Summary, allocated
-from middleclick._errors import MiddleClickError
+from middleclick._engine import Limits, Share, Summary
 from middleclick._events import Event, json_lines
 from middleclick._files import Path, reading, refuse_overlap, replacing
-from middleclick._native import ffi, lib
-from middleclick._vnf import Access
+from middleclick._replay_job import Job
 
 
 def replay(
@@ -23,12 +20,14 @@ def replay(
     inside: str | Iterable[str] = (),
     limits: Limits | None = None,
     progress: Callable[[int], object] | None = None,
+    workers: int = 1,
 ) -> Summary:
     """Sends the pcap or pcapng file `source` through `chain`, and writes the result to `output`.
 
     The path "-" is standard input or output. `events` is a file for JSON lines, or a function that
     gets each event as a dict. `inside` names the inside networks; without it, whoever opens a flow
-    is inside. `progress` is called now and then with the number of bytes read.
+    is inside. `progress` is called now and then with the number of bytes read. Several `workers`
+    are processes, each with its own copy of the VNFs.
     """
     source = os.fspath(source)
     event_file = None if callable(events) else events
@@ -39,31 +38,17 @@ def replay(
         if events is not None and not callable(events):
             name = os.fspath(events)
             events = json_lines(stack.enter_context(replacing(name)), name, flush=name == "-")
-        networks = [inside] if isinstance(inside, str) else inside
-        engine = stack.enter_context(
-            Engine(chain, live=False, events=events, inside=networks, limits=limits)
+        job = Job(
+            Share.plan_for(chain, workers, live=False),
+            "standard input" if source == "-" else source,
+            output,
+            [inside] if isinstance(inside, str) else list(inside),
+            limits,
+            events,
+            progress,
         )
-        grows = engine.plan.access > Access.READ
-        driver = allocated(lib.mc_replay_new(engine.native, file.fileno(), out, grows))
-        stack.callback(lib.mc_replay_free, driver)
+        if workers == 1:
+            return job.run(file.fileno(), out)
+        from middleclick._shared_replay import replay_shared
 
-        error = ffi.new("mc_error *")
-        while (step := engine.call(lib.mc_replay_step, driver, error)) == lib.MC_STEP_MORE:
-            if progress:
-                progress(lib.mc_replay_position(driver))
-        problem = _problem(error, source, output, lib.mc_replay_position(driver))
-        if step == lib.MC_STEP_FAILED:
-            raise MiddleClickError(problem)
-        return engine.summary(problem) if problem else engine.summary()
-
-
-def _problem(error: Any, source: str, output: Path | None, position: int) -> str:
-    text: str = os.strerror(error.code) if error.code else ffi.string(error.text).decode()
-    name = "standard input" if source == "-" else source
-    if not text:
-        return ""
-    if error.output:
-        return f"cannot write {output}: {text}"
-    if error.code or not position:
-        return f"cannot read {name}: {text}"
-    return f"{name} is damaged at byte {position}: {text}"
+        return replay_shared(job, file, out)

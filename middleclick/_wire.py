@@ -1,22 +1,24 @@
 """Runs a chain between two network interfaces."""
 
-import errno
+import contextlib
 import os
-import struct
+import socket
 from collections.abc import Callable
-from contextlib import ExitStack
 from threading import Event as Flag
-from typing import Any
+from typing import Literal
 
 from middleclick._chain import Chain
-from middleclick._engine import Engine, Limits, Summary
-from middleclick._errors import MiddleClickError, UsageError
+from middleclick._engine import Engine, Limits, Share, Summary, allocated
+from middleclick._errors import UsageError
 from middleclick._events import Event, json_lines
+from middleclick._faults import logger
 from middleclick._files import Path, appending
 from middleclick._native import ffi, lib
+from middleclick._ports import Ports
+from middleclick._record import Fields
 
-_SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8913, 0x8921, 0x8927
-_IFF_UP, _ARPHRD_ETHER = 1, 1
+_SO_SNDBUFFORCE = 32
+_HANDOVER_BUFFER = 4 << 20
 
 
 def run(
@@ -28,66 +30,114 @@ def run(
     limits: Limits | None = None,
     ready: Callable[[], object] | None = None,
     stop: Flag | None = None,
+    workers: int = 1,
+    io: Literal["packet", "xdp"] = "packet",
+    busy_poll: float = 0,
 ) -> Summary:
     """Forwards between two interfaces through `chain`, until `stop` is set or Ctrl-C.
 
     `events` is a file to append JSON lines to, or a function that gets each event as a dict.
-    `ready` is called once frames are being forwarded.
+    `ready` is called once frames are being forwarded. Several `workers` are processes, each with
+    its own copy of the VNFs. After a frame, each looks for more for `busy_poll` seconds before it
+    sleeps.
     """
-    if inside == outside:
-        raise UsageError(f"{inside} is both the inside and the outside; name two interfaces")
-    names = inside, outside
-    indexes, mtus = zip(*map(_inspect, names), strict=True)
-    with ExitStack() as stack:
+    if not 0 <= busy_poll <= 1:
+        raise UsageError(f"busy polling lasts from 0 to 1 second, not {busy_poll!r}")
+    share = Share.plan_for(chain, workers, live=True)
+    with contextlib.ExitStack() as stack:
+        ports = Ports(stack, (inside, outside), io, share)
         if events is not None and not callable(events):
             name = os.fspath(events)
             events = json_lines(stack.enter_context(appending(name)), name, flush=True)
-        engine = stack.enter_context(
-            Engine(chain, live=True, offload=True, mtu=min(mtus), events=events, limits=limits)
-        )
-        error = ffi.new("mc_error *")
-        if not (wire := lib.mc_wire_new(engine.native, *indexes, error)):
-            raise _failure(error, names)
-        stack.callback(lib.mc_wire_free, wire)
-        try:
+
+        def announce() -> None:
+            logger().info("ready: forwarding between %s and %s (%s)", inside, outside, ports)
             if ready:
                 ready()
-            while not (stop and stop.is_set()):
-                if engine.call(lib.mc_wire_step, wire, error) == lib.MC_STEP_FAILED:
-                    raise _failure(error, names)
-        finally:
-            # Without the box, the two ends of an edited connection disagree on its numbers.
-            engine.call(lib.mc_wire_finish, wire)
-        return engine.summary()
+
+        wire, stop = _Wire(share, ports, limits, busy_poll), stop or Flag()
+        if workers == 1:
+            return wire.forward(0, events, announce, stop.is_set)
+        return wire.forward_shared(events, announce, stop)
 
 
-def _inspect(name: str) -> tuple[int, int]:
-    """The index and the MTU of an interface that is fit for use."""
-    import fcntl
-    import socket
+class _Wire(Fields):
+    share: Share
+    ports: Ports
+    limits: Limits | None
+    busy_poll: float
+    inboxes: list[int] = []  # noqa: RUF012
+    outboxes: list[int] = []  # noqa: RUF012
 
-    known = {interface: index for index, interface in socket.if_nameindex()}
-    if name not in known:
-        raise MiddleClickError(f"there is no interface {name!r}; there are: {', '.join(known)}")
-    request = struct.pack("16s24x", os.fsencode(name))
-    with socket.socket(socket.AF_UNIX) as probe:
-        (flags,) = struct.unpack_from("H", fcntl.ioctl(probe, _SIOCGIFFLAGS, request), 16)
-        (hardware,) = struct.unpack_from("H", fcntl.ioctl(probe, _SIOCGIFHWADDR, request), 16)
-        (mtu,) = struct.unpack_from("i", fcntl.ioctl(probe, _SIOCGIFMTU, request), 16)
-    if hardware != _ARPHRD_ETHER:
-        raise MiddleClickError(f"{name} is not an Ethernet interface; use a NIC, a veth or a tap")
-    if not flags & _IFF_UP:
-        raise MiddleClickError(f"the interface {name} is down; run: ip link set {name} up")
-    return known[name], mtu
+    def forward(
+        self,
+        number: int,
+        events: Callable[[Event], object] | None,
+        ready: Callable[[], object],
+        should_stop: Callable[[], bool],
+    ) -> Summary:
+        ports, error = self.ports, ffi.new("mc_error *")
+        with Engine(
+            self.share.of(number),
+            live=True,
+            offload=ports.offload,
+            mtu=ports.mtu,
+            events=events,
+            limits=self.limits,
+        ) as engine:
+            inbox = self.inboxes[number] if self.inboxes else -1
+            busy_poll = int(self.busy_poll * 1e9)
+            wire = allocated(
+                lib.mc_wire_new(
+                    engine.native, ports.native[number], busy_poll, inbox, self.outboxes
+                )
+            )
+            try:
+                ready()
+                while not should_stop():
+                    if engine.call(lib.mc_wire_step, wire, error) == lib.MC_STEP_FAILED:
+                        raise ports.failure(error)
+            finally:
+                # Without the box, the two ends of an edited connection disagree on its numbers.
+                try:
+                    engine.call(lib.mc_wire_finish, wire)
+                finally:
+                    lib.mc_wire_free(wire)
+            return engine.summary()
 
+    def forward_shared(
+        self, events: Callable[[Event], object] | None, ready: Callable[[], object], stop: Flag
+    ) -> Summary:
+        from multiprocessing.connection import wait
 
-def _failure(error: Any, names: tuple[str, str]) -> MiddleClickError:
-    name = names[error.output]
-    if error.code in (errno.EPERM, errno.EACCES):
-        return MiddleClickError(
-            f"no permission to use {name}: raw frames need CAP_NET_RAW; run as root, or grant it"
-        )
-    if error.code == errno.ENODEV:
-        return MiddleClickError(f"the interface {name} is gone")
-    action = ffi.string(error.text).decode()
-    return MiddleClickError(f"{name}: cannot {action}: {os.strerror(error.code)}")
+        from middleclick._crew import Crew, Link
+
+        count, cores = self.share.workers, sorted(os.sched_getaffinity(0))
+
+        def work(number: int, link: Link) -> Summary:
+            if count <= len(cores):
+                os.sched_setaffinity(0, {cores[number]})
+            return self.forward(
+                number, events and link.event, lambda: link.tell("progress", 0), link.should_stop
+            )
+
+        with contextlib.ExitStack() as stack:
+            for _ in range(count):
+                inbox, outbox = map(stack.enter_context, socket.socketpair(type=socket.SOCK_DGRAM))
+                for option in socket.SO_SNDBUF, _SO_SNDBUFFORCE:
+                    with contextlib.suppress(PermissionError):
+                        outbox.setsockopt(socket.SOL_SOCKET, option, _HANDOVER_BUFFER)
+                self.inboxes.append(inbox.fileno())
+                self.outboxes.append(outbox.fileno())
+            crew = stack.enter_context(Crew(events, live=True))
+            crew.start(count, work)
+            while crew.working:
+                speaking = wait(crew.working, 0.1)
+                for connection in [c for c in crew.working if c in speaking]:
+                    crew.hear(connection)
+                if len(crew.progress) == count:
+                    crew.progress.clear()
+                    ready()
+                if stop.is_set():
+                    crew.stop()
+            return crew.summary()

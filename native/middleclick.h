@@ -158,11 +158,9 @@ typedef struct {
     /* A native VNF's event. `flow` is NULL if it has no sessions. */
     void (*emit)(void *binding, mc_flow *flow, const char *event, const mc_value *values,
                  size_t count);
-    /* These are optional. The first two enclose a batch, so that the calls in it are cheap. */
+    /* Optional. These enclose a batch, so that the calls in it are cheap. */
     int (*enter)(void);
     void (*leave)(int entered);
-    /* Prefetches what a session, which is in the cache, points to. */
-    void (*prefetch)(const void *session);
 } mc_host;
 
 typedef struct {
@@ -216,6 +214,25 @@ const uint8_t *mc_flow_key(const mc_flow *flow);
 /* The bytes of an FCB before its scratchpads. */
 size_t mc_flow_header_size(void);
 
+/* ---- Workers ----
+ *
+ * A packet's worker follows from a sum over its two ends. */
+
+#define MC_MAX_WORKERS 64
+#define MC_MAX_IGNORED 200
+
+typedef struct {
+    uint32_t workers, own;
+    uint8_t prefix[2][2]; /* by end: the bits that count of an IPv4 and of an IPv6 address */
+    bool ports[2];        /* by end: its port counts */
+    bool echoes;          /* and so does the identifier of a ping */
+    bool by_side;         /* end 0 is the inside, rather than the source */
+    bool follows_errors;  /* an ICMP error goes where the packet that it quotes went */
+    /* An end counts for nothing if the 32-bit words of its address add up to one of these. */
+    uint32_t ignored[MC_MAX_IGNORED];
+    size_t ignored_count;
+} mc_split;
+
 /* ---- The engine ---- */
 
 typedef struct {
@@ -249,6 +266,7 @@ typedef struct {
     bool offload; /* the driver can segment and finish checksums */
     const mc_network_prefix *inside;
     size_t inside_count;
+    mc_split split;
     uint64_t seed[8]; /* secret, for the flow hash */
 } mc_config;
 
@@ -305,7 +323,7 @@ typedef struct {
     uint32_t state_size;
     mc_access access;
     bool has_sessions, translates;
-    bool hosted;   /* its state starts with a session slot */
+    bool hosted;   /* it calls the host */
     uint8_t skips; /* an mc_skip for each kind of packet that it does not want */
     mc_timeouts timeouts;
 } mc_packet_vnf;
@@ -372,14 +390,52 @@ const mc_vnf_class *mc_vnf_load(const char *path, const char *symbol, uint32_t *
 typedef struct mc_replay mc_replay;
 /* The descriptors stay the caller's; `out` may be -1. `resizes`: frames may outgrow the input's. */
 mc_replay *mc_replay_new(mc_engine *e, int in, int out, bool resizes);
+/* For a worker's replay of a file that others read too: its part from `start` to `end`. */
+void mc_replay_limit(mc_replay *r, int64_t start, int64_t end);
 /* `error` is also filled, as a warning, when the result is DONE and the capture was cut short. */
 mc_step mc_replay_step(mc_replay *r, mc_error *error);
 uint64_t mc_replay_position(const mc_replay *r);
 void mc_replay_free(mc_replay *r);
 
+/* Joins the outputs of a replay's workers. False or NULL means no memory. */
+typedef struct mc_merge mc_merge;
+mc_merge *mc_merge_new(size_t workers);
+bool mc_merge_wants(const mc_merge *m, size_t worker);
+/* Reads once. */
+bool mc_merge_read(mc_merge *m, size_t worker, int fd);
+/* The records whose place is now certain. They are valid until the next call. */
+bool mc_merge_take(mc_merge *m, mc_slice *output);
+void mc_merge_free(mc_merge *m);
+
+/* One worker's share of the inside and the outside interface. It can be opened before a fork.
+ * On failure these give NULL, and set `error->output` if the outside is at fault. */
+typedef struct mc_ports mc_ports;
+/* Open the workers' in order, with the same two `groups`. */
+mc_ports *mc_packet_ports_open(const int *indexes, const mc_split *split, int *groups,
+                               mc_error *error);
+
+#define MC_MAX_QUEUES 256
+
+typedef struct {
+    int index;
+    uint32_t queues, mtu; /* at least one queue for each worker */
+    bool unfinished_sums; /* frames can come with the checksum left to a network card */
+} mc_xdp_interface;
+
+/* While it lives, the two interfaces give their frames to AF_XDP sockets alone. */
+typedef struct mc_xdp mc_xdp;
+mc_xdp *mc_xdp_new(const mc_xdp_interface *sides, mc_error *error);
+mc_ports *mc_xdp_ports_open(const mc_xdp *xdp, const mc_split *split, mc_error *error);
+bool mc_ports_zero_copy(const mc_ports *ports);
+void mc_ports_close(mc_ports *ports);
+void mc_xdp_free(mc_xdp *x);
+
 typedef struct mc_wire mc_wire;
-/* Takes interface indexes. On failure `error->output` is set if the outside one is at fault. */
-mc_wire *mc_wire_new(mc_engine *e, int inside, int outside, mc_error *error);
+/* Borrows the ports. After a frame, it looks for more for `busy_poll` before it sleeps. Workers
+ * read a datagram socket `inbox`, and write to each other's through `outboxes`. NULL without
+ * memory. */
+mc_wire *mc_wire_new(mc_engine *e, mc_ports *ports, int64_t busy_poll, int inbox,
+                     const int *outboxes);
 mc_step mc_wire_step(mc_wire *w, mc_error *error);
 /* Ends every session, and sends what that causes. */
 void mc_wire_finish(mc_wire *w);

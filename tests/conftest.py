@@ -3,7 +3,7 @@ import os
 import pytest
 
 from middleclick.testing import Lab, LabError
-from support import tools
+from support import live, tools
 
 
 @pytest.fixture
@@ -15,6 +15,18 @@ def lab(request):
         tools.missing(str(error))
     with lab:
         yield lab
+
+
+@pytest.fixture(params=["packet", "xdp"])
+def io(request, lab, monkeypatch):
+    """Has `lab.wire` use a back end. With "xdp 2" it has two workers as well."""
+    name, _, workers = request.param.partition(" ")
+    if name == "xdp":
+        live.prepare_xdp(lab, int(workers or 1))
+    wire = lab.wire
+    options = f"--io={name}", f"--workers={workers or 1}"
+    monkeypatch.setattr(lab, "wire", lambda chain, *more: wire(chain, *options, *more))
+    return request.param
 
 
 @pytest.fixture

@@ -7,8 +7,9 @@ from dataclasses import replace
 import pytest
 
 from middleclick import MiddleClickError
-from middleclick._bench import boxes, load, report
+from middleclick._bench import boxes, frames, load, report
 from middleclick._bench.experiments import EXPERIMENTS
+from support import live
 from support.tools import middleclick, need
 
 
@@ -46,3 +47,9 @@ def test_a_box_that_gives_a_wrong_page_gets_no_figure(tools):
 def test_a_wrong_call_names_the_experiments():
     result = middleclick("bench", "rewrit")
     assert (result.returncode, "rewrite, firewall" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_short_frames_are_counted(place, lab):
+    live.prepare_xdp(lab)
+    assert frames.measure(EXPERIMENTS["frames"].boxes[place], 60, 0, 1).pages_per_second > 100

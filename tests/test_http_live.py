@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from middleclick._bench.boxes import NGINX
 from support import origin, web
 from support.tools import ROOT, need
 
@@ -17,15 +18,13 @@ TIGERS = 'chain = Chain(Replace(b"cat", b"tiger").on(HTTP()))'
 SIZES = 0, 5, 20_000, 3_000_000
 CURL = "curl", "-sS", "--fail-with-body", "--noproxy", "*", "--max-time", "200"
 ORIGIN = "env", f"PYTHONPATH={ROOT}/tests", sys.executable, "-m", "support.origin"
-NGINX = """
-daemon off; master_process off; user root; pid nginx.pid; error_log stderr; events {}
-http {
-    access_log off; types { text/html html; } default_type text/plain;
-    client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp;
-    uwsgi_temp_path tmp; scgi_temp_path tmp; client_max_body_size 0;
-    server { listen 80; root .; dav_methods PUT; }
-    server { listen 81; root .; gzip on; gzip_types *; gzip_min_length 0; gzip_http_version 1.0; }
-}
+SITE = """
+    types { text/html html; } client_max_body_size 0;
+    server { listen 80; root .; dav_methods PUT; default_type text/plain; }
+    server {
+        listen 81; root .; default_type text/plain;
+        gzip on; gzip_types *; gzip_min_length 0; gzip_http_version 1.0;
+    }
 """
 
 
@@ -38,7 +37,7 @@ def site(lab):
     """nginx on port 80, and with gzip on 81, serves the folder. The Python server is on 82."""
     need("nginx", "curl")
     folder = Path(lab.folder)
-    (folder / "nginx.conf").write_text(NGINX)
+    (folder / "nginx.conf").write_text(NGINX.format(name="nginx", site=SITE))
     for size in SIZES:
         (folder / str(size)).write_bytes(origin.text(size))
     lab.server.start("nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf")
@@ -52,7 +51,7 @@ def curl(lab, *arguments):
     return lab.client.run(*CURL, *arguments).stdout
 
 
-def test_every_framing_and_coding(lab, site, chain_file):
+def test_every_framing_and_coding(lab, site, chain_file, io):
     cases = [
         (82, f"/{framing}/{coding}/{size}", coding, size)
         for framing in ("length", "chunks", "close")
@@ -78,7 +77,7 @@ def test_every_framing_and_coding(lab, site, chain_file):
 
 @pytest.mark.parametrize("chunked", [False, True])
 @pytest.mark.parametrize("field", ["Expect:", "Expect: 100-continue"])
-def test_uploads(field, chunked, lab, site, chain_file):
+def test_uploads(field, chunked, lab, site, chain_file, io):
     def put(size, url):
         upload = (
             "-H",
@@ -98,7 +97,7 @@ def test_uploads(field, chunked, lab, site, chain_file):
 
 
 @pytest.mark.parametrize("lab", [0.03], indirect=True)
-def test_on_a_lossy_path(lab, site, chain_file):
+def test_on_a_lossy_path(lab, site, chain_file, io):
     with lab.wire(chain_file(TIGERS)):
         for path in "length/identity", "chunks/br", "close/gzip":
             urls = [f"{lab.server.ipv4}:82/{path}/{size}" for size in (20_000, 500_000)]
@@ -107,7 +106,7 @@ def test_on_a_lossy_path(lab, site, chain_file):
 
 
 @pytest.mark.parametrize("coding", ["identity", "zstd"])
-def test_a_client_that_does_not_read_stops_a_swelling_body(coding, lab, site, chain_file):
+def test_a_client_that_does_not_read_stops_a_swelling_body(coding, lab, site, chain_file, io):
     with lab.wire(chain_file('chain = Chain(Replace(b"cat", b"x" * 10**6).on(HTTP()))')) as box:
         before, url = peak_memory(box), f"{lab.server.ipv4}:82/length/{coding}/3000000"
         body = lab.client.start(*CURL, "--compressed", url, stdout=subprocess.PIPE).stdout
@@ -139,7 +138,7 @@ def test_a_gigabyte_down_coded_and_up_with_flat_memory(lab, site, chain_file):
         assert peak_memory(box) - before < 32 << 20
 
 
-def test_a_range_is_no_way_round_an_edit(lab, site, chain_file):
+def test_a_range_is_no_way_round_an_edit(lab, site, chain_file, io):
     with lab.wire(chain_file(TIGERS)):
         answer = curl(lab, "-i", "-r", "0-3", f"{lab.server.ipv4}/5")
     head, body = answer.lower().split(b"\r\n\r\n")
@@ -148,14 +147,14 @@ def test_a_range_is_no_way_round_an_edit(lab, site, chain_file):
     assert not re.search(b"etag|last-modified|accept-ranges", head)
 
 
-def test_a_block_page_leaves_the_connection_usable(lab, site, chain_file):
+def test_a_block_page_leaves_the_connection_usable(lab, site, chain_file, io):
     urls = [f"{lab.server.ipv4}/{path}" for path in ("5", "20000", "5")]
     with lab.wire(chain_file(f'chain = Chain(URLFilter(["{urls[1]}"], page="no"))')):
         answer = lab.client.run(*CURL, "-w", " %{http_code} %{num_connects},", *urls, check=False)
     assert answer.stdout == b"a cat 200 1,no 403 0,a cat 200 0,"
 
 
-def test_chromium_shows_an_edited_page(lab, site, chain_file):
+def test_chromium_shows_an_edited_page(lab, site, chain_file, io):
     need("chromium")
     script = "<script>document.title = 'it ran'</script>"
     (site / "page.html").write_text(f"<title>cat</title><body>{script}{'<p>a cat' * 20000}<hr>")

@@ -21,24 +21,25 @@ def replacing(new):
 
 @pytest.mark.parametrize("family", ["ipv4", "ipv6"])
 @pytest.mark.parametrize("new", [b"[removed by the box]", b"-"], ids=["grow", "shrink"])
-def test_a_gigabyte_each_way_arrives_exact(new, family, lab, chain_file):
+def test_a_gigabyte_each_way_arrives_exact(new, family, lab, chain_file, io):
+    """Or, in the small frames of AF_XDP, a tenth of that."""
     chain, edit = replacing(new)
     with lab.wire(chain_file(chain)):
-        live.transfer(lab, getattr(lab.server, family), 1000, edit)
+        live.transfer(lab, getattr(lab.server, family), 100 if io == "xdp" else 1000, edit)
         assert [live.tcp_counter(host, "OutRsts") for host in (lab.client, lab.server)] == [0, 0]
 
 
 @pytest.mark.parametrize(
     "new", [b"[removed]" * 500, b"attack", b""], ids=["grow", "same", "remove"]
 )
-def test_without_offloads(new, lab, chain_file):
+def test_without_offloads(new, lab, chain_file, io):
     chain, edit = replacing(new)
     live.turn_offloads_off(lab)
     with lab.wire(chain_file(chain)):
         live.transfer(lab, lab.server.ipv4, 30, edit)
 
 
-def test_ping_arp_and_neighbour_discovery_pass(lab, chain_file):
+def test_ping_arp_and_neighbour_discovery_pass(lab, chain_file, io):
     need("ping")
     with lab.wire(chain_file(replacing(b"")[0])):
         for address in lab.server.ipv4, lab.server.ipv6:
@@ -48,7 +49,7 @@ def test_ping_arp_and_neighbour_discovery_pass(lab, chain_file):
     assert {lab.server.ipv4, lab.server.ipv6} <= set(neighbours.split())
 
 
-def test_curl_gets_an_edited_page_and_a_closed_one_is_reset(lab, chain_file):
+def test_curl_gets_an_edited_page_and_a_closed_one_is_reset(lab, chain_file, io):
     need("curl")
     Path(lab.folder, "page").write_bytes(b"an ATTACK\n" * 50000)
     Path(lab.folder, "secret").write_bytes(b"top secret")
@@ -83,7 +84,7 @@ port.send(bytes.fromhex(sys.argv[1]))
 
 
 @pytest.mark.parametrize("tags", [Dot1Q(vlan=7, prio=5), Dot1AD(vlan=9) / Dot1Q(vlan=7)], ids=str)
-def test_vlan_tags_survive_an_edit(tags, lab, chain_file):
+def test_vlan_tags_survive_an_edit(tags, lab, chain_file, io):
     need("tcpdump")
     if os.geteuid():
         pytest.skip("tcpdump cannot change user in a user namespace")
@@ -97,16 +98,20 @@ def test_vlan_tags_survive_an_edit(tags, lab, chain_file):
         assert tcpdump.communicate(timeout=20)[0][40:] == bytes(headers / b"tiger")
 
 
-def test_an_idle_box_sleeps_and_leaves_the_interfaces_as_they_were(lab, chain_file):
+def test_an_idle_box_sleeps_and_leaves_the_interfaces_as_they_were(lab, chain_file, io):
     def links():
         return json.loads(lab.box.run("ip", "-d", "-j", "link").stdout)
 
-    before = [(link["ifname"], link["promiscuity"], link["mtu"]) for link in links()]
+    before = [
+        (link["ifname"], link["promiscuity"], link["mtu"], link.get("xdp")) for link in links()
+    ]
     with lab.wire(chain_file("chain = Chain()")) as box:
         states = Path(f"/proc/{box.process.pid}/stat")
         assert any(states.read_text().split()[2] == "S" for _ in range(100000))
         assert [link["promiscuity"] for link in links()] == [0, 1, 1]
-    assert [(link["ifname"], link["promiscuity"], link["mtu"]) for link in links()] == before
+    assert [
+        (link["ifname"], link["promiscuity"], link["mtu"], link.get("xdp")) for link in links()
+    ] == before
     assert "frames:" in box.log
 
 
@@ -126,8 +131,8 @@ def test_what_is_wrong_with_an_interface_is_named(lab, chain_file):
     assert "run: ip link set outside up" in complaint("inside", "outside")
 
 
-def test_an_interface_that_goes_away_ends_the_run(lab, chain_file):
-    command = *COMMAND, "run", chain_file("chain = Chain()"), "inside", "outside"
+def test_an_interface_that_goes_away_ends_the_run(lab, chain_file, io):
+    command = *COMMAND, "run", chain_file("chain = Chain()"), "inside", "outside", "--io", io
     box = lab.box.start(*command, stderr=subprocess.PIPE, text=True)
     assert "ready" in box.stderr.readline()
     lab.box.run("ip", "link", "delete", "outside")

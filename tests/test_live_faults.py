@@ -38,7 +38,7 @@ EDITS = {
 @pytest.mark.parametrize(
     ("lab", "size"), [(0.01, 2_000_000), (0.05, 150_000), (0.1, 40_000)], indirect=["lab"]
 )
-def test_a_lossy_transfer_arrives_exact(lab, size, kind, offloads, chain_file):
+def test_a_lossy_transfer_arrives_exact(lab, size, kind, offloads, chain_file, io):
     vnf, edit = EDITS[kind]
     if not offloads:
         live.turn_offloads_off(lab)
@@ -68,7 +68,7 @@ def talk(lab, server, client, protocol=0):
 READ_ALL = "print(c.makefile('rb').read())\n"
 
 
-def test_a_peer_that_waits_after_the_start_of_a_pattern_gets_its_answer(lab, chain_file):
+def test_a_peer_that_waits_after_the_start_of_a_pattern_gets_its_answer(lab, chain_file, io):
     chain = 'vnf = Replace(b"cat", b"tiger"); vnf.hold_timeout = 0.3; chain = Chain(vnf)'
     with lab.wire(chain_file(chain), "--events", f"{lab.folder}/events"):
         server = "print(c.recv(2, socket.MSG_WAITALL)); c.send(b'?');" + READ_ALL
@@ -80,7 +80,7 @@ def test_a_peer_that_waits_after_the_start_of_a_pattern_gets_its_answer(lab, cha
         assert "late_match" in events.read()
 
 
-def test_multipath_falls_back_to_plain_tcp(lab, chain_file):
+def test_multipath_falls_back_to_plain_tcp(lab, chain_file, io):
     if lab.client.run(
         sys.executable, "-c", PRELUDE + "socket.socket(proto=262)", check=False
     ).returncode:
@@ -89,7 +89,7 @@ def test_multipath_falls_back_to_plain_tcp(lab, chain_file):
         assert talk(lab, READ_ALL, "c.send(b'a cat')", protocol=262)[0] == "b'a tiger'"
 
 
-def test_the_urgent_byte_stays_the_urgent_byte(lab, chain_file):
+def test_the_urgent_byte_stays_the_urgent_byte(lab, chain_file, io):
     server = (
         "time.sleep(0.5); c.settimeout(None); print(c.recv(1, socket.MSG_OOB), end='');" + READ_ALL
     )
@@ -100,14 +100,14 @@ def test_the_urgent_byte_stays_the_urgent_byte(lab, chain_file):
         )
 
 
-def test_a_reset_reaches_the_other_end(lab, chain_file):
+def test_a_reset_reaches_the_other_end(lab, chain_file, io):
     server = "c.send(c.recv(5))\ntry: c.recv(1)\nexcept ConnectionResetError: print('reset')"
     client = "c.send(b'cat'); c.recv(5); c.setsockopt(1, socket.SO_LINGER, struct.pack('ii', 1, 0))"
     with lab.wire(chain_file(TIGERS)):
         assert talk(lab, server, client)[0] == "reset"
 
 
-def test_keep_alives_are_answered_through_a_shifted_connection(lab, chain_file):
+def test_keep_alives_are_answered_through_a_shifted_connection(lab, chain_file, io):
     client = """
 c.send(b'cat')
 c.setsockopt(1, socket.SO_KEEPALIVE, 1)
@@ -119,18 +119,18 @@ c.send(b'cat')"""
         assert talk(lab, READ_ALL, client)[0] == "b'tigertiger'"
 
 
-def test_ten_megabytes_are_inserted_for_a_receiver_that_stalls(lab, chain_file):
+def test_ten_megabytes_are_inserted_for_a_receiver_that_stalls(lab, chain_file, io):
     server = "time.sleep(1.5); data = c.makefile('rb').read(); print(len(data), data[-4:])"
     with lab.wire(chain_file('chain = Chain(Replace(b"cat", b"0123456789" * 10**6))')):
         assert talk(lab, server, "c.send(b'cat!')")[0] == "10000001 b'789!'"
 
 
-def test_everything_is_removed(lab, chain_file):
+def test_everything_is_removed(lab, chain_file, io):
     with lab.wire(chain_file('chain = Chain(Replace(b"x" * 1000, b""))')):
         assert talk(lab, READ_ALL, "c.sendall(b'x' * 50_000_000)")[0] == "b''"
 
 
-def test_a_port_is_used_again_and_again_with_data_in_the_syn(lab, chain_file):
+def test_a_port_is_used_again_and_again_with_data_in_the_syn(lab, chain_file, io):
     for host in lab.client, lab.server:
         host.run("sh", "-c", "echo 1031 > /proc/sys/net/ipv4/tcp_fastopen")
     server = """
@@ -150,7 +150,7 @@ for _ in range(20):
         assert lab.client.run(sys.executable, "-c", PRELUDE + client).stdout == b"tiger\n" * 20
 
 
-def test_a_connection_that_began_before_the_box_is_edited_from_then_on(lab, chain_file):
+def test_a_connection_that_began_before_the_box_is_edited_from_then_on(lab, chain_file, io):
     server = """
 s = socket.create_server(('', 7000)); c = s.accept()[0]
 d = c.makefile('rb').read(); print(d[:8], len(d))"""
@@ -169,7 +169,7 @@ print(flush=True); input(); c.sendall(b'cat' * 10**5)"""
 
 
 @pytest.mark.parametrize("family", ["ipv4", "ipv6"])
-def test_a_router_with_a_smaller_mtu_and_ecn(family, lab, chain_file):
+def test_a_router_with_a_smaller_mtu_and_ecn(family, lab, chain_file, io):
     """The server's namespace routes on to a fourth, over a narrow link."""
     need("ethtool")
 

@@ -231,3 +231,27 @@ def native(tmp_path, source, symbol="vnf"):
 def test_what_is_wrong_with_c_code_is_named(source, message, tmp_path):
     with pytest.raises(ChainError, match=message):
         Chain(native(tmp_path, source))
+
+
+@pytest.mark.parametrize("keeps", ["nothing", "batch", "packet", "iterator", "state", "flow"])
+def test_what_a_vnf_keeps_never_turns_into_another_flow(keeps):
+    kept = []
+
+    class Keeper(mc.PacketVNF):
+        context, State = IP(), Count
+
+        def process(self, batch):
+            batch.state.n += batch[0].sport
+            if keeps != "nothing":
+                ways = {"batch": batch, "packet": batch[0], "iterator": iter(batch)}
+                kept.append(ways[keeps] if keeps in ways else getattr(batch, keeps))
+
+        def on_close(self, flow):
+            totals[flow.client_port] = flow.state.n
+
+    totals, ports = {}, [1, 10, 100, 10, 1, 1]
+    through(Chain(Keeper()), [udp(sport=port) for port in ports])
+    assert totals == {1: 3, 10: 20, 100: 100}
+    assert len(set(map(id, kept))) == {"nothing": 0, "state": 3, "flow": 3}.get(keeps, 6)
+    if keeps in ("batch", "state", "flow"):
+        assert [getattr(k, "state", k).n for k in kept] == [totals[port] for port in ports]

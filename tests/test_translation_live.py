@@ -8,6 +8,8 @@ import pytest
 from support import live, services
 from support.tools import need
 
+pytestmark = pytest.mark.parametrize("io", ["packet", "xdp", "packet 3", "xdp 2"], indirect=True)
+
 
 @dataclass
 class Family:
@@ -56,7 +58,7 @@ def check_everything(lab, net, address, seen_as, page=services.PAGE):
 
 
 @pytest.mark.parametrize("offloads", [True, False])
-def test_nat_in_the_wire(offloads, net, lab, chain_file):
+def test_nat_in_the_wire(offloads, net, lab, chain_file, io):
     public, server = net.near.format(99), net.near.format(2)
     serve(lab, net, server)
     if not offloads:
@@ -65,7 +67,7 @@ def test_nat_in_the_wire(offloads, net, lab, chain_file):
         check_everything(lab, net, server, public)
 
 
-def test_nat_as_the_router_with_an_edit_on_each_side(net, lab, chain_file):
+def test_nat_as_the_router_with_an_edit_on_each_side(net, lab, chain_file, io):
     gateway, public, router = net.near.format(254), net.far.format(99), net.far.format(1)
     server = net.beyond.format(1)
     lab.server.run("ip", "address", "flush", "dev", "eth0", "scope", "global")
@@ -96,7 +98,7 @@ def test_nat_as_the_router_with_an_edit_on_each_side(net, lab, chain_file):
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-def test_a_load_balancer(hidden, net, lab, chain_file):
+def test_a_load_balancer(hidden, net, lab, chain_file, io):
     virtual = net.near.format(80)
     backends = [(net.far if hidden else net.near).format(n) for n in (11, 12)]
     source = net.far.format(254) if hidden else None
@@ -105,6 +107,7 @@ def test_a_load_balancer(hidden, net, lab, chain_file):
     with lab.wire(
         chain_file(f"chain = Chain(LoadBalancer({virtual!r}, {backends}, source={given!r}))")
     ):
-        served = [curl(lab, net.url(virtual)).split()[1].decode() for _ in range(4)]
-        assert served == backends * 2
+        served = [curl(lab, net.url(virtual)).split()[1].decode() for _ in range(6)]
+        # Each worker takes its own turns.
+        assert set(served) == set(backends) if " " in io else served == backends * 3
         check_everything(lab, net, virtual, source or net.near.format(1))

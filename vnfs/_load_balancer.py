@@ -43,7 +43,10 @@ class LoadBalancer(Addressed):
         counts = len(backends), len(backends) - 1, 0
         flags = hidden is not None, method == "hash"
         self._options = struct.pack("3I16s2?", *counts, hidden.packed if hidden else b"", *flags)
-        self._options += b"".join(_backend(text, own) for text in backends)
+        packed = [_backend(text, own) for text in backends]
+        self._options += b"".join(packed)
+        self._translation = "any" if hidden else "service"
+        self._service = [own.packed, *(backend[:16] for backend in packed)]
 
     def options(self) -> bytes:
         return self._options

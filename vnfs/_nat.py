@@ -26,6 +26,7 @@ class NAT(Addressed):
     symbol = "mc_nat"
     access = Access.WRITE
     translates = True
+    _translation = "inside"
 
     def __init__(
         self,

@@ -11,7 +11,6 @@ from pathlib import Path
 from middleclick._bench import report
 from middleclick._bench.boxes import Box
 from middleclick._bench.experiments import EXPERIMENTS
-from middleclick._bench.load import measure
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick.testing._lab import _SYSTEM_PATH
 
@@ -20,11 +19,16 @@ def _is_installed(program: str | None) -> bool:
     return not program or bool(shutil.which(program, path=_SYSTEM_PATH))
 
 
+def _lack(box: Box) -> str | None:
+    if not _is_installed(box.program):
+        return f"{box.program} is not installed"
+    return "it needs root" if box.needs_root and os.geteuid() else None
+
+
 def _present(boxes: tuple[Box, ...]) -> list[Box]:
-    for box in boxes:
-        if not _is_installed(box.program):
-            print(f"{box.name} is left out: {box.program} is not installed", file=sys.stderr)
-    return [box for box in boxes if _is_installed(box.program)]
+    for box in filter(_lack, boxes):
+        print(f"{box.name} is left out: {_lack(box)}", file=sys.stderr)
+    return [box for box in boxes if not _lack(box)]
 
 
 def _save(folder: Path, groups: list[list[report.Row]], seconds: int) -> None:
@@ -62,7 +66,7 @@ def bench(names: list[str], seconds: int, rounds: int, folder: Path | None, npf:
         boxes = _present(experiment.boxes)
         for size in experiment.sizes:
             turns = [
-                [measure(box, size, experiment.connections, seconds) for box in boxes]
+                [experiment.measure(box, size, experiment.connections, seconds) for box in boxes]
                 for _ in range(rounds)
             ]
             runs = [list(column) for column in zip(*turns, strict=True)]

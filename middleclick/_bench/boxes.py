@@ -69,6 +69,7 @@ class Box:
     edits: bool = False
     is_addressed: bool = False
     """The client asks for FRONT rather than for the server."""
+    needs_root: bool = False
 
 
 def write(lab: Lab, name: str, text: str) -> Path:
@@ -76,12 +77,18 @@ def write(lab: Lab, name: str, text: str) -> Path:
     return path
 
 
-def ours(vnfs: str, name: str = "MiddleClick") -> Box:
+def ours(vnfs: str, name: str = "MiddleClick", *options: str) -> Box:
     def start(lab: Lab, stack: contextlib.ExitStack) -> int:
         chain = write(lab, "chain.py", f"{_CHAIN}\nchain = Chain({vnfs})\n")
-        return stack.enter_context(lab.wire(chain)).process.pid
+        return stack.enter_context(lab.wire(chain, *options)).process.pid
 
-    return Box(name, start, edits="Redact" in vnfs, is_addressed="LoadBalancer" in vnfs)
+    return Box(
+        name,
+        start,
+        edits="Redact" in vnfs,
+        is_addressed="LoadBalancer" in vnfs,
+        needs_root="--io=xdp" in options,
+    )
 
 
 def _bridge(lab: Lab, _: object) -> None:

@@ -1,8 +1,9 @@
 """What is compared with what. Ratios are against the first box of each experiment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from middleclick._bench import boxes
+from middleclick._bench import boxes, frames, load
 from middleclick._bench.boxes import BACK, BRIDGE, FRONT, Box, ours
 
 
@@ -11,6 +12,7 @@ class Experiment:
     boxes: tuple[Box, ...]
     sizes: tuple[int, ...] = (8 << 10, 1 << 20)
     connections: int = 128
+    measure: Callable[[Box, int, int, int], load.Run] = load.measure
 
 
 _CLOSED_PORTS = range(1, 60, 3)
@@ -36,5 +38,17 @@ EXPERIMENTS = {
     "chain": Experiment(
         tuple(ours(", ".join(_PARTS[n::-1]), name) for n, name in enumerate(_GROWING)), (8 << 10,)
     ),
-    "latency": Experiment((ours(""), ours("Redact()", "+ Redact"), BRIDGE), (64,), connections=1),
+    "latency": Experiment(
+        (
+            ours(""),
+            ours("Redact()", "+ Redact"),
+            ours("", "--busy-poll 100", "--busy-poll=100"),
+            BRIDGE,
+        ),
+        (64,),
+        connections=1,
+    ),
+    "frames": Experiment(
+        (ours("", "AF_XDP", "--io=xdp"), ours("", "AF_PACKET")), (60,), measure=frames.measure
+    ),
 }

@@ -35,8 +35,8 @@ class Run:
     gbit_per_second: float
     cpu_us_per_page: float | None
     """None where the kernel does the work, in the endpoints' time."""
-    median_us: float
-    p99_us: float
+    median_us: float | None
+    p99_us: float | None
 
 
 def page(size: int) -> str:
@@ -45,12 +45,13 @@ def page(size: int) -> str:
     return (block * (size // len(block) + 1))[:size]
 
 
-def _cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+def cpu_seconds(pid: int) -> float:
+    """Of all its threads, to the nanosecond."""
+    stats = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(path.read_text().split()[0]) for path in stats) / 1e9
 
 
-def _pin(pid: int, core: int) -> None:
+def pin(pid: int, core: int) -> None:
     for thread in os.listdir(f"/proc/{pid}/task"):
         with contextlib.suppress(ProcessLookupError):
             os.sched_setaffinity(int(thread), {core})
@@ -71,13 +72,13 @@ def measure(box: Box, size: int, connections: int, seconds: int) -> Run:
         config = write(lab, "origin.conf", NGINX.format(name="origin", site=site))
         origin = lab.server.start("nginx", "-e", "stderr", "-p", lab.folder, "-c", config)
         lab.server.wait_for_port(80)
-        _pin(origin.pid, cores[0])
+        pin(origin.pid, cores[0])
         if pid := box.start(lab, stack):
-            _pin(pid, cores[-1])
+            pin(pid, cores[-1])
         address = FRONT if box.is_addressed else lab.server.ipv4
         _check(lab, box, address, size)
 
-        before = _cpu_seconds(pid) if pid else 0
+        before = cpu_seconds(pid) if pid else 0
         wrk = lab.client.start(
             *("taskset", "-c", str(cores[0]), "wrk", "-t1", f"-c{connections}", f"-d{seconds}"),
             *("--timeout=60", "-s", write(lab, "done.lua", _SUMMARY), f"http://{address}/page"),
@@ -88,7 +89,7 @@ def measure(box: Box, size: int, connections: int, seconds: int) -> Run:
         if connections > 1:  # under load too, where that does not disturb a latency
             _check(lab, box, address, size)
         said = wrk.communicate(timeout=seconds + 60)[0]
-        cpu = _cpu_seconds(pid) - before if pid else None
+        cpu = cpu_seconds(pid) - before if pid else None
     if wrk.returncode:
         raise MiddleClickError(f"wrk failed with {box.name}: {said}")
     microseconds, pages, received, errors, median, p99 = json.loads(said.splitlines()[-1])

@@ -13,7 +13,7 @@ Row = dict[str, Any]
 _COLUMNS = {
     "pages_per_second": ("pages/s", ",.0f"),
     "gbit_per_second": ("Gbit/s", ".2f"),
-    "cpu_us_per_page": ("CPU us/page", ",.1f"),
+    "cpu_us_per_page": ("CPU us/page", ",.2f"),
     "cpu_ratio": ("CPU ratio", ".2f"),
     "median_us": ("median us", ",.0f"),
     "p99_us": ("99% us", ",.0f"),
@@ -35,12 +35,18 @@ def summarise(runs: list[Run], base: list[Run]) -> Row:
     }
 
 
+def _head(key: str, rows: list[Row]) -> str:
+    return _COLUMNS[key][0].replace(
+        "page", "frame" if rows[0]["experiment"] == "frames" else "page"
+    )
+
+
 def table(rows: list[Row]) -> Iterator[str]:
-    heads = "".join(f"{head:>13}" for head, _ in _COLUMNS.values())
+    heads = "".join(f"{_head(key, rows):>14}" for key in _COLUMNS)
     yield f"{rows[0]['experiment']}, {rows[0]['page_size']:,} B".ljust(24) + heads
     for row in rows:
         cells = ("-" if row[k] is None else format(row[k], f) for k, (_, f) in _COLUMNS.items())
-        yield f"  {row['box']:22}" + "".join(f"{cell:>13}" for cell in cells)
+        yield f"  {row['box']:22}" + "".join(f"{cell:>14}" for cell in cells)
 
 
 def npf(rows: list[Row]) -> Iterator[str]:
@@ -56,11 +62,11 @@ def plot(rows: list[Row], path: Path) -> None:
 
     keys = "gbit_per_second", "cpu_us_per_page", "median_us", "p99_us"
     figure = Figure(figsize=(12, 1.5 + 0.4 * len(rows)), layout="constrained")
-    figure.suptitle("{experiment}, pages of {page_size:,} bytes".format(**rows[0]))
+    figure.suptitle("{experiment}, {page_size:,} bytes".format(**rows[0]))
     for axes, key in zip(figure.subplots(1, len(keys), sharey=True), keys, strict=True):
         values = [row[key] for row in rows[::-1]]
         bars = axes.barh([row["box"] for row in rows[::-1]], [value or 0 for value in values])
-        head, form = _COLUMNS[key]
+        head, form = _head(key, rows), _COLUMNS[key][1]
         axes.bar_label(bars, ["-" if v is None else format(v, form) for v in values], padding=3)
         axes.margins(x=0.3)
         axes.set_xlabel(head)

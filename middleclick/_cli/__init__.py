@@ -30,6 +30,7 @@ class _Help(argparse.HelpFormatter):
 def _add_engine_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--events", metavar="FILE", help="write events as JSON lines; - is stdout")
     for flag, default, what in (
+        ("--workers", 1, "processes that share the traffic"),
         ("--max-flows", Limits.flows, "flows at once"),
         ("--stream-buffer", Limits.stream_buffer, "bytes kept per TCP direction"),
         ("--total-buffer", Limits.total_buffer, "bytes kept for all connections"),
@@ -78,6 +79,16 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "be a transparent wire between two interfaces")
     run.add_argument("inside", metavar="INSIDE", help="the interface at the chain's start")
     run.add_argument("outside", metavar="OUTSIDE", help="the interface at the chain's end")
+    run.add_argument(
+        "--io", choices=["packet", "xdp"], default="packet", help="AF_PACKET (default) or AF_XDP"
+    )
+    run.add_argument(
+        "--busy-poll",
+        type=int,
+        default=0,
+        metavar="MICROSECONDS",
+        help="look for the next frame for this long before sleeping (0)",
+    )
     _add_engine_options(run)
 
     explain = command("explain", "show the classifier, the layout and the services of a chain")
@@ -91,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
         "experiments",
         metavar="EXPERIMENT",
         nargs="*",
-        help="rewrite, firewall, nat, balancer, chain or latency (default: all)",
+        help="rewrite, firewall, nat, balancer, chain, latency or frames (default: all)",
     )
     bench.add_argument("--seconds", type=int, default=5, metavar="N", help="of each run (5)")
     bench.add_argument("--rounds", type=int, default=3, metavar="N", help="runs of each box (3)")

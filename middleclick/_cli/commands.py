@@ -9,7 +9,7 @@ import threading
 from argparse import Namespace
 
 import middleclick
-from middleclick._cli.terminal import Progress, print_summary
+from middleclick._cli.terminal import Progress, log_to_stderr, print_summary
 from middleclick._errors import UsageError, printable
 from middleclick._files import refuse_overlap
 
@@ -55,6 +55,7 @@ def replay(options: Namespace) -> None:
             inside=options.inside,
             limits=_limits(options),
             progress=progress,
+            workers=options.workers,
         )
     print_summary(summary, events_kept=options.events is not None)
 
@@ -67,9 +68,7 @@ def run(options: Namespace) -> None:
             raise KeyboardInterrupt
         stop.set()
 
-    def announce() -> None:
-        print(f"ready: forwarding between {options.inside} and {options.outside}", file=sys.stderr)
-
+    log_to_stderr()
     refuse_overlap({"chain file": options.chain}, {"event file": options.events})
     with _keep_stdout_for(options.events):
         chain = _load(options.chain)
@@ -81,8 +80,10 @@ def run(options: Namespace) -> None:
             options.outside,
             events=options.events,
             limits=_limits(options),
-            ready=announce,
             stop=stop,
+            workers=options.workers,
+            io=options.io,
+            busy_poll=options.busy_poll / 1e6,
         )
     print_summary(summary, events_kept=options.events is not None)
 

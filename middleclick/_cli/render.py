@@ -55,6 +55,11 @@ def text(report: dict[str, Any]) -> str:
             *(line for path in report["paths"] for line in _path(path)),
             *["  and more"] * report["more_paths"],
         ],
+        "Workers": [
+            f"  {mode}: {kind.replace('_', ' ')}{':' * (kind == 'only_one')} {what}"
+            for mode, verdict in report["workers"].items()
+            for kind, what in verdict.items()
+        ],
         "Removed": [f"  {what}" for what in report["removed"]],
         "Added at both ends when live": [f"  {name}" for name in report["added_when_live"]],
     }

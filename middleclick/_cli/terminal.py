@@ -7,6 +7,7 @@ from typing import Self
 
 from middleclick._engine import Summary
 from middleclick._errors import printable
+from middleclick._faults import logger
 
 _REDRAW_SECONDS = 0.2
 _NOTEWORTHY = {
@@ -21,6 +22,7 @@ _NOTEWORTHY = {
     "flows_lost": "flows that could not be continued, and were reset",
     "flows_evicted": "unanswered flows given up to make room",
     "flows_refused": "packets that found the flow table full (see --max-flows)",
+    "handed_over": "frames handed to another worker",
 }
 
 
@@ -76,3 +78,12 @@ def print_summary(summary: Summary, events_kept: bool) -> None:
     if drops:
         lines.append(f"dropped: {', '.join(drops)}")
     print("\n".join(lines), file=sys.stderr)
+
+
+def log_to_stderr() -> None:
+    """The `ready` line is a log message, so a chain that sets up logging must not hide it."""
+    import logging
+
+    logger().addHandler(logging.StreamHandler())
+    logger().setLevel(logging.INFO)
+    logger().propagate = False

@@ -28,6 +28,7 @@
     X(flows_closed)                                                                                \
     X(flows_lost)                                                                                  \
     X(retransmissions)                                                                             \
+    X(handed_over)                                                                                 \
     X(dropped_by_vnf)                                                                              \
     X(dropped_closed)                                                                              \
     X(dropped_fragments)                                                                           \
@@ -39,6 +40,7 @@
     X(dropped_no_memory)                                                                           \
     X(dropped_too_long)                                                                            \
     X(dropped_on_receive)                                                                          \
+    X(dropped_on_handover)                                                                         \
     X(dropped_on_send)
 
 typedef struct {

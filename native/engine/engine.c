@@ -4,6 +4,7 @@
 
 #include "engine/admit.h"
 #include "engine/fragments.h"
+#include "engine/prefetch.h"
 #include "engine/sessions.h"
 #include "wire/checksum.h"
 
@@ -17,6 +18,7 @@ mc_engine *mc_engine_new(const mc_config *config) {
     if (!e)
         return NULL;
     e->config = *config;
+    e->config.split.workers = MC_MAX(config->split.workers, 1);
     e->queue_end = &e->queue;
     bool made =
         (e->classifier = mc_classifier_new(&config->rules)) && mc_fragments_init(e) &&
@@ -298,55 +300,21 @@ static void receive(mc_counters *count, mc_packet *p) {
     }
 }
 
-/* The host's objects for a flow are two more misses. */
-static void prefetch_sessions(mc_engine *e, uint32_t hash, bool deeper) {
-    const mc_flow *flow = mc_table_guess(&e->tables[0], hash);
-    for (uint64_t open = flow ? flow->open & e->hosted : 0; open; open &= open - 1) {
-        const char *session =
-            *(char *const *)(flow->scratchpad + e->stages[__builtin_ctzll(open)]->place.slot);
-        if (session && deeper) {
-            e->config.host.prefetch(session);
-        } else if (session) {
-            __builtin_prefetch(session, 1);
-            __builtin_prefetch(session + 55);
-        }
-    }
-}
-
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     mc_lookup lookups[MC_BATCH];
-    /* A lookup misses the cache for the bucket, for the first flow in it, and perhaps for a second.
-     * Each is asked for some packets before it is needed. The hash waits two packets too: a key
-     * that is read as words straight after it was written as bytes stalls the processor. */
-    enum { AHEAD = 8 };
     bool enters = e->calls_host && e->config.host.enter;
     int entered = enters ? e->config.host.enter() : 0;
-    const mc_table *table = &e->tables[0];
-    for (size_t i = 0; i < count + 2 + 3 * AHEAD; i++) {
-        size_t first = i - 2, second = i - 2 - AHEAD, third = i - 2 - 2 * AHEAD,
-               turn = i - 2 - 3 * AHEAD;
+    for (size_t i = 0, turn = (size_t)-MC_READ_AHEAD; turn != count; i++, turn++) {
         if (i < count) {
             receive(&e->count, &packets[i]);
             mc_admit_read(e, &lookups[i], &packets[i]);
         }
-        if (first < count && lookups[first].wanted) {
-            lookups[first].hash = mc_key_hash(&lookups[first].key, e->config.seed);
-            __builtin_prefetch(mc_table_bucket(table, lookups[first].hash));
-        }
-        if (second < count && lookups[second].wanted)
-            mc_table_prefetch(table, *mc_table_bucket(table, lookups[second].hash));
-        if (third < count && lookups[third].wanted) {
-            const mc_flow *flow = *mc_table_bucket(table, lookups[third].hash);
-            if (flow && flow->hash != lookups[third].hash)
-                mc_table_prefetch(table, flow->same_bucket);
-        }
+        mc_prefetch(e, lookups, count, turn);
         if (turn >= count)
             continue;
         mc_packet *p = &packets[turn];
-        for (size_t ahead = 2; e->hosted && ahead <= 4; ahead += 2)
-            if (turn + ahead < count && lookups[turn + ahead].wanted)
-                prefetch_sessions(e, lookups[turn + ahead].hash, ahead == 2);
         pass_time(e, p->frame.time);
+        e->at_hand = p;
         if (p->at.parsed == MC_PARSED_FRAGMENT)
             enter_fragment(e, &lookups[turn], p);
         else if (p->frame.segment_size && p->at.protocol == MC_UDP && mc_is_whole(p) &&
@@ -356,8 +324,19 @@ void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
             enter(e, &lookups[turn], p, false);
         settle(e);
     }
+    e->at_hand = NULL;
     if (enters)
         e->config.host.leave(entered);
+    flush(e);
+}
+
+void mc_engine_overhear(mc_engine *e, const mc_frame *frame, int stage) {
+    mc_packet p = {.frame = *frame, .wire_frames = 1, .wire_bytes = frame->len};
+    mc_packet_parse(&p);
+    e->overhearing = true;
+    e->stages[stage]->ops->process(e->stages[stage], &p);
+    e->overhearing = false;
+    settle(e);
     flush(e);
 }
 

@@ -26,10 +26,14 @@ typedef struct mc_sink {
     /* The frame's bytes stay valid until `flush`; the packet itself does not. */
     void (*send)(struct mc_sink *sink, const mc_packet *p);
     void (*flush)(struct mc_sink *sink);
+    /* Optional. Has the other workers overhear the frame at this stage. */
+    void (*share)(struct mc_sink *sink, const mc_packet *p, int stage);
 } mc_sink;
 
 /* Runs up to MC_BATCH packets, of which the driver has set `frame`, and flushes the sink. */
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count);
+/* Shows one stage a frame that another worker has shared. It goes no further. */
+void mc_engine_overhear(mc_engine *e, const mc_frame *frame, int stage);
 /* Lets time pass, and flushes the sink. */
 void mc_engine_advance(mc_engine *e, int64_t now);
 /* Ends every session, and flushes the sink. */
@@ -88,6 +92,7 @@ struct mc_engine {
     mc_counters count;
     int64_t now;
     mc_sink *sink;
+    const mc_packet *at_hand; /* the latest of the batch to have entered, or NULL */
     mc_classifier *classifier;
     mc_table tables[MC_MAX_LEVELS];
     mc_timers expiry[2]; /* of flows, by whether they are young */
@@ -100,7 +105,6 @@ struct mc_engine {
     int stage_count;
     size_t translators;
     bool calls_host;
-    uint64_t hosted; /* the stages whose slot in a connection's FCB holds a session of the host */
     uint64_t drop_tests; /* without any of these bits, no packet can be dropped early */
     bool refused;        /* a stage has refused the packet at hand a session */
     mc_packet *queue, **queue_end;
@@ -109,6 +113,7 @@ struct mc_engine {
     mc_bytes inside;          /* mc_network_prefix */
     struct mc_codecs *codecs; /* loaded when first needed */
     atomic_bool stopping;
+    bool overhearing;
     bool discarding; /* being freed */
     bool muted;      /* what stages send goes nowhere */
 };

@@ -63,14 +63,8 @@ bool mc_fragments_drop_oldest(mc_engine *e) {
 static mc_flow *find(mc_engine *e, const mc_packet *p) {
     while (e->datagram_memory > MC_FRAGMENT_MEMORY && mc_fragments_drop_oldest(e))
         continue;
-    bool ipv4 = p->at.version == 4;
-    mc_key key = {.words = {0}};
-    memcpy(key.address[0], mc_source(p), mc_address_len(p));
-    memcpy(key.address[1], mc_destination(p), mc_address_len(p));
-    memcpy(key.port, ipv4 ? mc_network(p) + 4 : p->frame.data + p->at.fragment + 4, ipv4 ? 2 : 4);
-    memcpy(key.vlan, p->at.vlan, sizeof key.vlan);
-    key.version = (uint8_t)(p->at.version + (e->config.live ? p->frame.from : 0));
-    key.protocol = ipv4 ? p->at.protocol : 0;
+    mc_key key;
+    mc_key_of_datagram(&key, p, e->config.live);
     uint32_t hash = mc_key_hash(&key, e->config.seed);
     mc_flow *flow = mc_table_find(&e->datagrams, &key, hash);
     if (flow)
@@ -159,13 +153,19 @@ static mc_packet *assemble(mc_engine *e, const datagram *d, const mc_packet *now
     return p->at.parsed == MC_PARSED_FRAGMENT ? NULL : p;
 }
 
-mc_packet *mc_fragments_add(mc_engine *e, const mc_packet *p, bool held) {
+mc_fragment mc_fragment_read(const mc_packet *p) {
     bool ipv4 = p->at.version == 4;
     uint16_t bits = mc_get16(ipv4 ? mc_network(p) + 6 : p->frame.data + p->at.fragment + 2);
-    bool last = !(bits & (ipv4 ? MORE_FRAGMENTS : 1));
-    piece new = {p->frame, p->at, ipv4 ? p->at.transport : p->at.fragment + 8,
-                 ipv4 ? (bits & 0x1fffu) * 8 : bits & 0xfff8u, 0};
-    new.end = new.start + p->at.end - new.data;
+    uint32_t data = ipv4 ? p->at.transport : p->at.fragment + 8;
+    uint32_t start = ipv4 ? (bits & 0x1fffu) * 8 : bits & 0xfff8u;
+    return (mc_fragment){data, start, start + p->at.end - data,
+                         !(bits & (ipv4 ? MORE_FRAGMENTS : 1))};
+}
+
+mc_packet *mc_fragments_add(mc_engine *e, const mc_packet *p, bool held) {
+    mc_fragment part = mc_fragment_read(p);
+    bool ipv4 = p->at.version == 4, last = part.last;
+    piece new = {p->frame, p->at, part.data, part.start, part.end};
     bool damaged =
         ipv4 && e->config.live && mc_sum(mc_network(p), new.data - p->at.network) != 0xffff;
 

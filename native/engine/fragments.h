@@ -19,6 +19,13 @@ struct mc_origin {
     uint32_t len;
 };
 
+typedef struct {
+    uint32_t data;       /* where its part of the datagram starts in the frame */
+    uint32_t start, end; /* of that part in the datagram */
+    bool last;
+} mc_fragment;
+
+mc_fragment mc_fragment_read(const mc_packet *p);
 bool mc_fragments_init(mc_engine *e);
 /* What the chain needs of a fragment like this. */
 mc_reassembly mc_fragments_wanted(const mc_engine *e, const mc_packet *p);

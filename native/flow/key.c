@@ -46,6 +46,17 @@ uint8_t mc_key_between(mc_key *key, const mc_packet *p, const mc_endpoint ends[2
                  ends[1].port);
 }
 
+void mc_key_of_datagram(mc_key *key, const mc_packet *p, bool sided) {
+    bool ipv4 = p->at.version == 4;
+    *key = (mc_key){.words = {0}};
+    memcpy(key->address[0], mc_source(p), mc_address_len(p));
+    memcpy(key->address[1], mc_destination(p), mc_address_len(p));
+    memcpy(key->port, ipv4 ? mc_network(p) + 4 : p->frame.data + p->at.fragment + 4, ipv4 ? 2 : 4);
+    memcpy(key->vlan, p->at.vlan, sizeof key->vlan);
+    key->version = (uint8_t)(p->at.version + (sided ? p->frame.from : 0));
+    key->protocol = ipv4 ? p->at.protocol : 0;
+}
+
 static bool has(const mc_key_part *part, const mc_packet *p) {
     if (part->ethertype && part->ethertype != p->at.ethertype)
         return false;

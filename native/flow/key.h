@@ -20,6 +20,8 @@ typedef union {
 uint8_t mc_key_read(mc_key *key, const mc_packet *p);
 /* The same for a packet like `p` with other endpoints. */
 uint8_t mc_key_between(mc_key *key, const mc_packet *p, const mc_endpoint ends[2]);
+/* What the fragments of one datagram share. `sided`: they also come from one side. */
+void mc_key_of_datagram(mc_key *key, const mc_packet *p, bool sided);
 /* The key at a level that a VNF has listed. */
 void mc_key_compose(mc_key *key, const mc_level *level, const mc_packet *p);
 uint32_t mc_key_hash(const mc_key *key, const uint64_t seed[8]);

@@ -56,25 +56,6 @@ static inline mc_flow **mc_table_bucket(const mc_table *t, uint32_t hash) {
     return &t->buckets[index < t->split ? hash & (2 * t->round - 1) : index];
 }
 
-/* Most likely the flow with this hash, or NULL. It looks only into the bucket's first flow. */
-static inline const mc_flow *mc_table_guess(const mc_table *t, uint32_t hash) {
-    const mc_flow *flow = *mc_table_bucket(t, hash);
-    return flow && flow->hash != hash ? flow->same_bucket : flow;
-}
-
-/* Inlined by force: a compiler takes a function that only prefetches for one without effect. */
-__attribute__((always_inline)) static inline void mc_table_prefetch(const mc_table *t,
-                                                                    const mc_flow *flow) {
-    if (!flow)
-        return;
-    __builtin_prefetch(flow, 1);
-    __builtin_prefetch((const char *)flow + 64, 1);
-    size_t size = MC_MIN(t->pool.size, 640);
-    for (size_t at = 128; at < size; at += 64)
-        __builtin_prefetch((const char *)flow + at, 1);
-    __builtin_prefetch((const char *)flow + size - 1, 1);
-}
-
 mc_flow *mc_table_find(const mc_table *t, const mc_key *key, uint32_t hash);
 /* A zeroed flow under a key that is not in the table. NULL at the limit or without memory. */
 mc_flow *mc_table_add(mc_table *t, const mc_key *key, uint32_t hash);

@@ -177,17 +177,23 @@ typedef struct {
     /* For the first packet of a session: from here on, the flow has this source and destination.
      * The engine rewrites its packets after `process`, both ways and with their ICMP errors, and
      * both directions share the state. With `turn`, they go back to the side they came from. False
-     * if another flow has been given these endpoints. The VNF must be declared to translate. */
+     * if another flow has been given these endpoints, or if they are another worker's. The VNF must
+     * be declared to translate. */
     bool (*translate)(mc_call *call, mc_packet *p, const mc_endpoint ends[2], bool turn);
     /* A keyed hash, for tables that the network fills. */
     uint32_t (*hash)(const mc_call *call, const mc_endpoint *key);
+    /* Whether a packet like `p`, with this source and destination, would come to this worker. */
+    bool (*owns)(const mc_call *call, const mc_packet *p, const mc_endpoint ends[2]);
+    /* Live, shows the packet to this VNF in the other workers too. It must have no sessions. */
+    void (*share)(mc_call *call, const mc_packet *p);
 } mc_api;
 
 struct mc_call {
     const mc_api *api;
     void *self; /* from `create`, or else the options */
     bool live;
-    uint8_t mac[6]; /* the box's own Ethernet address */
+    uint8_t mac[6];   /* the box's own Ethernet address */
+    uint32_t workers; /* each has its own `self` */
 };
 
 typedef enum {

@@ -33,7 +33,7 @@ static void flush_nothing(mc_sink *sink) { (void)sink; }
 mc_memory *mc_memory_new(mc_engine *e) {
     mc_memory *m = calloc(1, sizeof *m);
     if (m) {
-        m->sink = (mc_sink){send_frame, flush_nothing};
+        m->sink = (mc_sink){.send = send_frame, .flush = flush_nothing};
         m->engine = e;
         e->sink = &m->sink;
     }

@@ -16,6 +16,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "io/fanout.h"
 #include "io/overtake.h"
 #include "io/ports.h"
 
@@ -38,7 +39,7 @@
 
 typedef struct {
     int fd;
-    mc_counters *count;
+    mc_ports *ports;
     uint8_t *ring;
     uint32_t slot_size, slots_per_block, slots;
     uint32_t first, taken; /* the slots that the engine has */
@@ -75,7 +76,7 @@ static void choose_slots(mc_port *port) {
     port->slots = BLOCKS * port->slots_per_block;
 }
 
-static bool configure(mc_port *port, int index, mc_error *error) {
+static bool configure(mc_port *port, int index, bool shared, mc_error *error) {
     /* Protocol 0 receives nothing until the bind, so no other interface's frame slips in. */
     if ((port->fd = socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, 0)) < 0)
         return mc_fail(error, errno, "open a packet socket");
@@ -99,7 +100,8 @@ static bool configure(mc_port *port, int index, mc_error *error) {
     struct sockaddr_ll address = {
         .sll_family = AF_PACKET, .sll_protocol = htons(ETH_P_ALL), .sll_ifindex = index};
     struct packet_mreq everything = {.mr_ifindex = index, .mr_type = PACKET_MR_PROMISC};
-    if (bind(port->fd, (struct sockaddr *)&address, sizeof address) ||
+    if ((shared && !mc_fanout_prepare(port->fd)) ||
+        bind(port->fd, (struct sockaddr *)&address, sizeof address) ||
         setsockopt(port->fd, SOL_PACKET, PACKET_ADD_MEMBERSHIP, &everything, sizeof everything))
         return mc_fail(error, errno, "attach to the interface");
     return true;
@@ -200,9 +202,9 @@ static size_t receive(mc_ports *ports, int side, mc_packet *packets) {
             packets[count++].frame.more = more;
             used += queued ? (h->tp_len + 2 * DATA_AT) / 64 * 64 : 0;
         } else if (queued || port->slot_size == LONG_SLOT) {
-            port->count->dropped_too_long++;
+            port->ports->count->dropped_too_long++;
         } else {
-            port->count->dropped_on_receive++;
+            port->ports->count->dropped_on_receive++;
         }
     }
     return count;
@@ -226,8 +228,8 @@ static void flush_port(mc_port *port) {
             waited =
                 poll(&(struct pollfd){.fd = port->fd, .events = POLLOUT}, 1, MC_SEND_WAIT_MS) <= 0;
         } else if (errno != EINTR) {
-            port->count->dropped_too_long += errno == EMSGSIZE;
-            port->count->dropped_on_send += errno != EMSGSIZE;
+            port->ports->count->dropped_too_long += errno == EMSGSIZE;
+            port->ports->count->dropped_on_send += errno != EMSGSIZE;
             done++;
         }
     }
@@ -263,7 +265,7 @@ static bool check(mc_ports *ports, int side) {
     struct sockaddr_ll address = {0};
     int pending;
     getsockopt(port->fd, SOL_PACKET, PACKET_STATISTICS, &stats, &(socklen_t){sizeof stats});
-    port->count->dropped_on_receive += stats.tp_drops;
+    port->ports->count->dropped_on_receive += stats.tp_drops;
     /* A link that goes down leaves an error, which would wake every poll until it is read. */
     getsockopt(port->fd, SOL_SOCKET, SO_ERROR, &pending, &(socklen_t){sizeof pending});
     getsockname(port->fd, (struct sockaddr *)&address, &(socklen_t){sizeof address});
@@ -281,7 +283,8 @@ static void close_ports(mc_ports *ports) {
     free(ports);
 }
 
-mc_ports *mc_packet_ports_open(const int indexes[2], mc_counters *count, mc_error *error) {
+mc_ports *mc_packet_ports_open(const int *indexes, const mc_split *split, int *groups,
+                               mc_error *error) {
     mc_ports *ports = calloc(1, sizeof(pair));
     if (!ports) {
         mc_fail(error, ENOMEM, "set up the ports");
@@ -291,9 +294,12 @@ mc_ports *mc_packet_ports_open(const int indexes[2], mc_counters *count, mc_erro
     port_of(ports, MC_OUTSIDE)->fd = -1;
     for (int side = 0; side < 2; side++) {
         mc_port *port = port_of(ports, side);
-        port->count = count;
+        port->ports = ports;
         error->output = side == MC_OUTSIDE;
-        if (!configure(port, indexes[side], error)) {
+        bool shared = split->workers > 1;
+        if (!configure(port, indexes[side], shared, error) ||
+            (shared && !mc_fanout_join(port->fd, split, side, &groups[side]) &&
+             !mc_fail(error, errno, "share the interface among the workers"))) {
             close_ports(ports);
             return NULL;
         }

@@ -10,11 +10,8 @@
 
 /* Frames from one port before the other has its turn. */
 #define MC_TURN 64
-#define MC_MAX_QUEUES 64
 /* A frame that the interface does not take within this time is dropped and counted. */
 #define MC_SEND_WAIT_MS 20
-
-typedef struct mc_ports mc_ports;
 
 struct mc_ports {
     /* Sets the `frame` of up to MC_TURN packets. Their bytes are valid until `release`. */
@@ -26,12 +23,12 @@ struct mc_ports {
     /* Collects the kernel's drop count and any socket error. False if the interface is gone. */
     bool (*check)(mc_ports *ports, int side);
     void (*close)(mc_ports *ports);
+    mc_counters *count; /* set by the wire */
+    bool zero_copy;
+    bool unsent; /* the latest flush has left work for another */
     /* What to sleep on, with room for one more. */
     struct pollfd waits[2 * MC_MAX_QUEUES + 1];
     size_t wait_count;
 };
-
-/* NULL on failure, with `error->output` set if the outside is at fault. */
-mc_ports *mc_packet_ports_open(const int indexes[2], mc_counters *count, mc_error *error);
 
 #endif

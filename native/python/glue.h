@@ -2,7 +2,7 @@
  * `mc_host`. Written in Python, these cost more per connection than the whole engine. All that is
  * rare, such as error messages and events, is left to their Python subclasses.
  *
- * Each FCB holds a reference to its Session, and each reader one to its Stream. */
+ * An FCB holds a reference to its Session, and each reader one to its Stream. */
 #ifndef MC_GLUE_H
 #define MC_GLUE_H
 
@@ -30,7 +30,7 @@ typedef struct {
     /* The literals that it searched for last, which are usually the next ones too. */
     PyObject *given, *literals;
     uint64_t automaton;
-    PyObject *spare; /* a batch that the VNF has let go of, to be used again; or NULL */
+    PyObject *spare_batch, *spare_session; /* that the VNF has let go of, or NULL */
 } mc_py_binding;
 
 typedef struct {
@@ -103,6 +103,9 @@ void mc_py_scratchpad_detach(mc_py_scratchpad *self);
 
 /* The session in an FCB's slot, made if there is none, and now the running one. Borrowed. */
 mc_py_session *mc_py_session_enter(mc_py_binding *binding, mc_flow *flow, void **slot);
+/* Empties the slot if the session has nothing that is not in the FCB. Its objects then serve the
+ * next flow, and a million flows cost no million objects to miss the cache on. */
+void mc_py_session_leave(mc_py_session *self, void **slot);
 PyObject *mc_py_session_state(mc_py_session *self, void *unused);
 /* Hands the pending exception to the session, or without one to the host. */
 uint64_t mc_py_fail(mc_py_binding *binding, mc_py_session *session);

@@ -3,16 +3,8 @@
 static int enter(void) { return (int)PyGILState_Ensure(); }
 static void leave(int gil) { PyGILState_Release((PyGILState_STATE)gil); }
 
-static void prefetch(const void *session) {
-    const mc_py_scratchpad *state = ((const mc_py_session *)session)->state;
-    if (state) {
-        __builtin_prefetch(state, 1);
-        __builtin_prefetch(&state->size);
-    }
-}
-
-static const mc_host host = {mc_py_start, mc_py_resume, mc_py_notice, mc_py_forget, mc_py_close,
-                             mc_py_emit,  enter,        leave,        prefetch};
+static const mc_host host = {mc_py_start, mc_py_resume, mc_py_notice, mc_py_forget,
+                             mc_py_close, mc_py_emit,   enter,        leave};
 
 void mc_py_dealloc(PyObject *self) {
     PyObject_GC_UnTrack(self);

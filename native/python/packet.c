@@ -28,8 +28,8 @@ static batch *new_batch(const mc_py_binding *binding) {
 
 static batch *take_batch(mc_py_session *session, mc_call *call, mc_packet *native) {
     mc_py_binding *binding = session->binding;
-    batch *b = binding->spare ? (batch *)binding->spare : new_batch(binding);
-    binding->spare = NULL;
+    batch *b = binding->spare_batch ? (batch *)binding->spare_batch : new_batch(binding);
+    binding->spare_batch = NULL;
     if (b) {
         packet *p = packet_of(b);
         b->session = (mc_py_session *)Py_NewRef(session);
@@ -49,7 +49,7 @@ static void give_batch(mc_py_binding *binding, batch *b) {
     }
     Py_CLEAR(b->session);
     Py_CLEAR(packet_of(b)->session);
-    Py_XSETREF(binding->spare, (PyObject *)b);
+    Py_XSETREF(binding->spare_batch, (PyObject *)b);
 }
 
 /* A session whose VNF has raised is `closing`: the VNF is not called for it again. */
@@ -74,6 +74,8 @@ static mc_verdict process(mc_call *call, mc_packet *native, void *state) {
         mc_py_fail(binding, session);
     if (b)
         give_batch(binding, b);
+    if (session)
+        mc_py_session_leave(session, state);
     PyGILState_Release(gil);
     return verdict;
 }

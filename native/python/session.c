@@ -35,7 +35,8 @@ PyTypeObject mc_py_host_type = {
      (PyObject **)&self->stream_type,                                                              \
      (PyObject **)&self->span_type,                                                                \
      (PyObject **)&self->state_type,                                                               \
-     &self->spare,                                                                                 \
+     &self->spare_batch,                                                                           \
+     &self->spare_session,                                                                         \
      &self->given,                                                                                 \
      &self->literals}
 
@@ -88,15 +89,37 @@ PyTypeObject mc_py_binding_type = {
 mc_py_session *mc_py_session_enter(mc_py_binding *binding, mc_flow *flow, void **slot) {
     mc_py_session *self = *slot;
     if (!self) {
-        if (!(self = (mc_py_session *)binding->session_type->tp_alloc(binding->session_type, 0)))
+        self = (mc_py_session *)(binding->spare_session
+                                     ? binding->spare_session
+                                     : binding->session_type->tp_alloc(binding->session_type, 0));
+        if (!(*slot = self))
             return NULL;
-        self->binding = (mc_py_binding *)Py_NewRef(binding);
+        if (!binding->spare_session)
+            self->binding = (mc_py_binding *)Py_NewRef(binding);
+        binding->spare_session = NULL;
         self->flow = flow;
         self->memory = (uint8_t *)(slot + 1);
-        *slot = self;
+        if (self->state)
+            self->state->memory = self->memory;
     }
     Py_XSETREF(binding->host->session, Py_NewRef(self));
     return self;
+}
+
+/* Once a session has made its Flow, that refers to the scratchpad too. */
+static bool is_plain(const mc_py_scratchpad *state) {
+    const PyTypeObject *type = Py_TYPE(state);
+    return Py_REFCNT(state) == 1 && !state->objects && !type->tp_dictoffset &&
+           !type->tp_weaklistoffset && type->tp_basicsize == sizeof *state;
+}
+
+void mc_py_session_leave(mc_py_session *self, void **slot) {
+    mc_py_binding *binding = self->binding;
+    Py_CLEAR(binding->host->session);
+    if (Py_REFCNT(self) > 1 || self->closing || (self->state && !is_plain(self->state)))
+        return;
+    *slot = NULL;
+    Py_XSETREF(binding->spare_session, (PyObject *)self);
 }
 
 PyObject *mc_py_session_state(mc_py_session *self, void *unused) {

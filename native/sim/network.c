@@ -212,7 +212,7 @@ static bool step(mc_world *w) {
 
 void mc_simulate(mc_engine *e, const mc_sim_case *given, mc_sim_result *result) {
     int64_t start = e->now + MC_SECOND;
-    mc_world w = {.sink = {leave_box, flush_nothing},
+    mc_world w = {.sink = {.send = leave_box, .flush = flush_nothing},
                   .engine = e,
                   .given = given,
                   .result = result,

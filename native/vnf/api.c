@@ -1,3 +1,4 @@
+#include "flow/split.h"
 #include "vnf/vnf.h"
 #include "wire/checksum.h"
 
@@ -89,6 +90,17 @@ static uint32_t hash(const mc_call *call, const mc_endpoint *endpoint) {
     return mc_key_hash(&key, engine_of(call)->config.seed);
 }
 
+static bool owns(const mc_call *call, const mc_packet *p, const mc_endpoint ends[2]) {
+    const mc_split *split = &engine_of(call)->config.split;
+    return split->workers == 1 || mc_split_between(split, p, ends) == split->own;
+}
+
+static void share(mc_call *call, const mc_packet *p) {
+    mc_engine *e = engine_of(call);
+    if (e->sink && e->sink->share && !e->overhearing && !stage_of(call)->vnf.has_sessions)
+        e->sink->share(e->sink, p, stage_of(call)->stage.index);
+}
+
 const mc_api mc_vnf_api = {.write = write_bytes,
                            .set_payload = set_payload,
                            .send = send_frame,
@@ -96,4 +108,6 @@ const mc_api mc_vnf_api = {.write = write_bytes,
                            .emit = emit,
                            .endpoints = mc_packet_endpoints,
                            .translate = mc_translate_link,
-                           .hash = hash};
+                           .hash = hash,
+                           .owns = owns,
+                           .share = share};

@@ -149,7 +149,8 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
     s->vnf = *vnf;
     s->process = class->process;
     s->state = place->slot + (vnf->translates ? MC_LINK_SLOT : 0);
-    s->call = (mc_call){.api = &mc_vnf_api, .live = e->config.live};
+    s->call =
+        (mc_call){.api = &mc_vnf_api, .live = e->config.live, .workers = e->config.split.workers};
     memcpy(s->call.mac, e->config.mac, sizeof s->call.mac);
     void *options = s->options + -(uintptr_t)s->options % 16;
     memcpy(options, vnf->options, vnf->options_len);
@@ -159,8 +160,6 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
                    : class->create   ? class->create(options, vnf->options_len)
                                      : options;
     e->calls_host |= vnf->hosted;
-    if (vnf->hosted && !place->level && e->stage_count < MC_MAX_STAGES)
-        e->hosted |= (uint64_t)1 << e->stage_count;
     if (s->call.self)
         return mc_engine_add(e, &s->stage);
     free(s);

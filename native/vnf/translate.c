@@ -106,7 +106,8 @@ bool mc_translate_link(mc_call *call, mc_packet *p, const mc_endpoint ends[2], b
     mc_vnf_stage *s = MC_OWNER(call, mc_vnf_stage, call);
     mc_engine *e = s->stage.engine;
     mc_flow *flow = p->flow;
-    if (!s->vnf.translates || !mc_is_whole(p) || p->related || mc_link_of(s, flow)->twin)
+    if (!s->vnf.translates || !mc_is_whole(p) || p->related || mc_link_of(s, flow)->twin ||
+        !call->api->owns(call, p, ends))
         return false;
     mc_key key;
     uint8_t end = mc_key_between(&key, p, ends);

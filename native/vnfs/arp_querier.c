@@ -167,6 +167,7 @@ static mc_verdict process(mc_call *call, mc_packet *p, void *state) {
         return p->at.version ? route(call, p) : MC_DROP;
     if (!mc_neighbour_read(p, &m) || !m.is_answer)
         return MC_PASS;
+    call->api->share(call, p); /* any worker may have asked */
     neighbour *n = find(call, p, p->frame.from, m.version, m.target, false);
     if (n && n->first_asked && memcmp(m.mac, call->mac, 6)) {
         memcpy(n->mac, m.mac, 6);

@@ -2,7 +2,8 @@
  * engine rewrites the packets.
  *
  * An inside address and port has one outside port, whoever it talks to, for as long as any of its
- * flows lives. That table is used only when a flow begins and when it ends. */
+ * flows lives. That table is used only when a flow begins and when it ends. Each worker hands out
+ * the ports whose answers come back to it. */
 #include <middleclick_vnf.h>
 #include <stdlib.h>
 #include <string.h>
@@ -31,6 +32,9 @@ typedef struct {
 typedef struct {
     const options *options;
     port_space spaces[3];
+    bool surveyed;
+    bool ours[PORTS];
+    uint32_t our_count;
 } nat;
 
 /* The mappings that a flow uses: two if it turns back to the inside. */
@@ -50,16 +54,27 @@ static uint16_t *bucket(mc_call *call, port_space *space, const mc_endpoint *ins
     return &space->buckets[call->api->hash(call, inside) % PORTS];
 }
 
+static void survey(mc_call *call, const mc_packet *outbound) {
+    nat *n = call->self;
+    mc_endpoint ends[2] = {0};
+    memcpy(ends[0].address, n->options->address, sizeof ends[0].address);
+    for (uint32_t port = n->options->first; port <= n->options->last; port++) {
+        ends[0].port = (uint16_t)port;
+        n->our_count += n->ours[port] = call->api->owns(call, outbound, ends);
+    }
+    n->surveyed = true;
+}
+
 /* The same port if it is free, else the next one of the same parity (RFC 4787, REQ-4), else any. */
-static uint16_t free_port(const options *o, const port_space *space, uint16_t wish, uint32_t hash) {
-    uint32_t count = o->last - o->first + 1u;
-    if (space->used == count)
+static uint16_t free_port(const nat *n, const port_space *space, uint16_t wish, uint32_t hash) {
+    uint32_t count = n->options->last - n->options->first + 1u;
+    if (space->used == n->our_count)
         return 0;
-    if (wish >= o->first && wish <= o->last && !space->by_port[wish].flows)
+    if (n->ours[wish] && !space->by_port[wish].flows)
         return wish;
     for (uint32_t i = 0;; i++) {
-        uint16_t port = (uint16_t)(o->first + (hash % count + i) % count);
-        if (!space->by_port[port].flows && (i >= count || port % 2 == wish % 2))
+        uint16_t port = (uint16_t)(n->options->first + (hash % count + i) % count);
+        if (n->ours[port] && !space->by_port[port].flows && (i >= count || port % 2 == wish % 2))
             return port;
     }
 }
@@ -69,8 +84,7 @@ static uint16_t take_port(mc_call *call, port_space *space, const mc_endpoint *i
     while (port && memcmp(&space->by_port[port].inside, inside, sizeof *inside))
         port = space->by_port[port].next;
     if (!port) {
-        const nat *n = call->self;
-        if (!(port = free_port(n->options, space, inside->port, call->api->hash(call, inside))))
+        if (!(port = free_port(call->self, space, inside->port, call->api->hash(call, inside))))
             return 0;
         space->by_port[port] = (mapping){*inside, *first, 0};
         *first = port;
@@ -102,6 +116,13 @@ static mc_verdict start(mc_call *call, mc_packet *p, session *s) {
     call->api->endpoints(p, ends);
     bool outbound = p->frame.from == MC_INSIDE;
     bool to_us = !memcmp(ends[1].address, n->options->address, sizeof ends[1].address);
+    if (outbound && !n->surveyed)
+        survey(call, p);
+    /* The two inside hosts may have their ports on different workers. */
+    if (to_us && outbound && call->workers > 1) {
+        call->api->emit(call, "hairpin_refused", NULL, 0);
+        return MC_REFUSE;
+    }
     if (to_us) {
         mapping *target = &space->by_port[ends[1].port];
         if (!target->flows || !mc_has_ports(p) || !(outbound || n->options->open))

@@ -107,6 +107,13 @@ void mc_packet_seal_ip(mc_packet *p) {
     mc_put16(ip + 10, (uint16_t)~mc_sum(ip, p->at.transport - p->at.network));
 }
 
+/* The field holds the pseudo-header's sum. */
+static void finish(mc_packet *p, uint32_t len) {
+    uint16_t sum = (uint16_t)~mc_sum(mc_transport(p), len);
+    mc_put16(mc_transport(p) + field_offset(p), sum || p->at.protocol != MC_UDP ? sum : 0xffff);
+    p->frame.sum = MC_SUM_VERIFIED;
+}
+
 void mc_packet_seal(mc_packet *p, bool offload) {
     uint32_t total = p->at.end + p->at.cut - p->at.network - (p->at.version == 6 ? 40 : 0);
     mc_put16(mc_network(p) + (p->at.version == 4 ? 2 : 4), total <= 0xffff ? total : 0);
@@ -126,9 +133,16 @@ void mc_packet_seal(mc_packet *p, bool offload) {
         p->frame.sum_offset = (uint16_t)field_offset(p);
         return;
     }
-    uint16_t sum = (uint16_t)~mc_sum(header, captured);
-    mc_put16(field, sum || p->at.protocol != MC_UDP ? sum : 0xffff);
-    p->frame.sum = MC_SUM_VERIFIED;
+    finish(p, captured);
+}
+
+void mc_packet_finish_sum(mc_packet *p) {
+    if (!mc_is_whole(p) || p->at.cut || !field_offset(p) || mc_is_icmp(p))
+        return;
+    uint8_t *field = mc_transport(p) + field_offset(p);
+    uint32_t len = p->at.end - p->at.transport;
+    if (mc_get16(field) == pseudo_header(p, len))
+        finish(p, len);
 }
 
 void mc_packet_spoil(mc_packet *p) {

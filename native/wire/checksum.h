@@ -26,6 +26,9 @@ void mc_sum_replace(uint8_t *field, uint8_t *at, const uint8_t *bytes, size_t le
 /* Overwrites bytes within one header or the payload, and adjusts the checksums that cover them.
  * False if they are not within one, or include a checksum. */
 bool mc_packet_write(mc_packet *p, size_t at, const void *bytes, size_t len);
+/* Finishes a TCP or UDP checksum that its sender left to a network card. Others stay as they are.
+ */
+void mc_packet_finish_sum(mc_packet *p);
 /* Makes a sealed packet's transport checksum wrong. */
 void mc_packet_spoil(mc_packet *p);
 /* Writes the checksum of an IPv4 header; does nothing to IPv6. */

@@ -1,8 +1,11 @@
 """Transfers between the kernels of a lab."""
 
+import os
 import subprocess
 import sys
 import time
+
+import pytest
 
 from support import peer
 from support.tools import need
@@ -44,8 +47,22 @@ def transfer(lab, address, count, edit, size=1_000_000):
         assert tcp_counter(host, "EstabResets") == 0
 
 
+def ports_of(lab):
+    return (lab.client, "eth0"), (lab.server, "eth0"), (lab.box, "inside"), (lab.box, "outside")
+
+
 def turn_offloads_off(lab):
     need("ethtool")
-    ports = (lab.client, "eth0"), (lab.server, "eth0"), (lab.box, "inside"), (lab.box, "outside")
-    for host, name in ports:
+    for host, name in ports_of(lab):
         host.run("ethtool", "-K", name, "tx", "off", "rx", "off", "gso", "off", "gro", "off")
+
+
+def prepare_xdp(lab, queues=1):
+    if os.geteuid():
+        pytest.skip("an XDP program cannot be loaded in a user namespace")
+    if queues > 1:
+        need("ethtool")
+        if os.cpu_count() < queues:
+            pytest.skip("a veth has no more queues than the machine has cores")
+        for host, name in ports_of(lab):
+            host.run("ethtool", "-L", name, "rx", str(queues), "tx", str(queues))

@@ -18,7 +18,8 @@ MUTANTS = {
         "    if (start < a->received)\n",
         "    if (start >= h->out.start && end <= h->out.end && h->out.cap)\n"
         "        for (int64_t i = 0; i < s->len; i++)\n"
-        "            h->out.data[(start + i - h->out.base) % h->out.cap] = mc_payload(s->packet)[i];\n"
+        "            h->out.data[(start + i - h->out.base) % h->out.cap] ="
+        " mc_payload(s->packet)[i];\n"
         "    if (start < a->received)\n",
     ),
     "2. bytes are acknowledged once they are sent": (
