@@ -1,4 +1,4 @@
-"""What flows, rules and VNFs cost: `chain.py [flows] [rules] [counters]`."""
+"""What flows, rules and VNFs cost: `chain.py [flows] [rules] [counters] [length]`."""
 
 import random
 import sys
@@ -77,8 +77,20 @@ def flows(folder: Path, count: int = 10_000_000) -> None:
     print(f"{count:,} flows at once: {(memory(count) - memory(1)) / count:.0f} bytes each")
 
 
+def length(folder: Path) -> None:
+    for chain, make in (
+        ("Chain(FlowCounter())", lambda n: traces.small(frames=n * 1_000_000)),
+        ('Chain(Replace(b"ATTACK", b"[removed]"))', lambda n: traces.web(n * 5000)),
+    ):
+        paths = [traces.write(folder / f"{n}.pcap", make(n)) for n in (1, 10)]
+        short, long = in_turn([command(folder, chain, path) for path in paths])
+        times = against([c.seconds for c in long], [c.seconds for c in short])
+        print(f"{chain}, ten times the trace: {times};", end=" ")
+        print(f"{long[0].memory / 1e6:.1f} MB against {short[0].memory / 1e6:.1f} MB")
+
+
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in (flows, rules, counters)}
+    benchmarks = {run.__name__: run for run in (flows, rules, counters, length)}
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name](Path(scratch))

@@ -28,6 +28,10 @@ class Count(PacketVNF):
 
 chain = Chain(Count())
 """
+PROFILE = COUNT.replace(
+    "batch.state.packets += len(batch)",
+    "batch.state.packets += sum(len(p.payload) for p in batch if p.dport != 22 and p.ttl)",
+)
 
 
 def seconds(*commands: list[str | Path]) -> list[list[float]]:
@@ -62,6 +66,13 @@ def on_small(folder: Path, trace: Path) -> None:
     print(f"counting in Python: {against(python, tcpdump)}, {rate:.2f} million packets a second")
 
 
+def on_two_workers(folder: Path, title: str, chain: str, trace: Path) -> None:
+    (folder / "shared.py").write_text(chain)
+    replay = [*MIDDLECLICK, "replay", folder / "shared.py", trace, "-o", "/dev/null", "--workers"]
+    one, two = seconds([*replay, "1"], [*replay, "2"])
+    print(f"{title}, one worker to two:", against(one, two))
+
+
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch)
     web, small = [Path(name).resolve() for name in sys.argv[1:]] or [
@@ -70,3 +81,5 @@ with tempfile.TemporaryDirectory() as scratch:
     ]
     on_web(folder, web)
     on_small(folder, small)
+    on_two_workers(folder, "reading headers in Python", PROFILE, web)
+    on_two_workers(folder, "counting in Python", COUNT, small)

@@ -42,9 +42,11 @@ def records(data):
     at, found = 24, []
     while at < len(data):
         end = at + 16 + int.from_bytes(data[at + 8 : at + 12], "little")
-        found.append(data[at:end])
-        at = end
-    return found
+        record, at = data[at:end], end
+        # A datagram that is cut up anew gets a random number.
+        ipv6_fragment = record[28:30] == b"\x86\xdd" and record[36] == 44
+        found.append(record[:74] + record[78:] if ipv6_fragment else record)
+    return sorted(found)
 
 
 BALANCER = "192.0.2.80", ["192.0.2.11"]
@@ -141,7 +143,7 @@ def datagrams(tmp_path_factory):
 def test_each_session_is_on_one_worker(vnfs, datagrams, tmp_path):
     one, four = (replayed(Chain(*vnfs), datagrams, tmp_path, workers) for workers in (1, 4))
     assert four[1] == one[1]
-    assert sorted(records(four[0])) == sorted(records(one[0]))
+    assert records(four[0]) == records(one[0])
     assert four[2].counters["dropped_fragments"] == 0
 
 

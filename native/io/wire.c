@@ -9,6 +9,10 @@
 #include "io/sorter.h"
 
 #define STEP (200 * MC_MILLISECOND)
+/* When so many frames have come since the last sleep, more are on their way. The wire then naps
+ * rather than be woken for each: a wake-up costs both cores as much as several frames. */
+#define STREAM 8
+#define NAP (MC_MILLISECOND / 20)
 #define SEND_AGAIN (MC_MILLISECOND / 4)
 
 struct mc_wire {
@@ -20,6 +24,7 @@ struct mc_wire {
     int64_t epoch; /* makes the steady clock read like the calendar */
     int64_t time;  /* read once for each round */
     int64_t busy_poll, last_frame;
+    uint64_t slept_at; /* the count of frames */
     mc_packet batch[MC_TURN];
     size_t count;
 };
@@ -132,6 +137,12 @@ static bool exchange(mc_wire *w) {
 static bool sleep_for(mc_wire *w, int64_t time) {
     struct pollfd *waits = w->ports->waits;
     size_t count = w->ports->wait_count + !!w->handover;
+    uint64_t frames = w->engine->count.frames_in;
+    if (frames - w->slept_at >= STREAM && !w->busy_poll) {
+        count = 0;
+        time = MC_MIN(time, NAP);
+    }
+    w->slept_at = frames;
     if (w->ports->unsent)
         time = MC_MIN(time, SEND_AGAIN);
     bool well = ppoll(waits, count, &(struct timespec){.tv_nsec = MC_MAX(time, 0)}, NULL) >= 0;
