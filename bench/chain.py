@@ -83,7 +83,7 @@ def length(folder: Path) -> None:
         ('Chain(Replace(b"ATTACK", b"[removed]"))', lambda n: traces.web(n * 5000)),
     ):
         paths = [traces.write(folder / f"{n}.pcap", make(n)) for n in (1, 10)]
-        short, long = in_turn([command(folder, chain, path) for path in paths])
+        short, long = in_turn([command(folder, chain, path) for path in paths], 5)
         times = against([c.seconds for c in long], [c.seconds for c in short])
         print(f"{chain}, ten times the trace: {times};", end=" ")
         print(f"{long[0].memory / 1e6:.1f} MB against {short[0].memory / 1e6:.1f} MB")

@@ -1,10 +1,8 @@
 """Times whole processes in turn, so that a change in the machine's speed hits them all alike."""
 
-import os
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,18 +18,27 @@ class Cost:
     """The peak resident size in bytes."""
 
 
+# A child's peak memory starts at its parent's, so the parent has to be a small process.
+_LAUNCHER = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(status, time.perf_counter() - started, usage.ru_maxrss)
+"""
+
+
 def once(command: list[str | Path]) -> Cost:
-    started = time.perf_counter()
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd="/") as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    launch = [sys.executable, "-Sc", _LAUNCHER, *command]
+    result = subprocess.run(launch, capture_output=True, cwd="/", check=True)
+    status, seconds, kibibytes = result.stdout.split()
+    if int(status):
         sys.exit(f"failed: {' '.join(map(str, command))}")
-    return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024)
+    return Cost(float(seconds), int(kibibytes) * 1024)
 
 
-def in_turn(commands: list[list[str | Path]]) -> list[list[Cost]]:
+def in_turn(commands: list[list[str | Path]], count: int = ROUNDS) -> list[list[Cost]]:
     """Each command's costs, round by round, after one round to warm up."""
-    rounds = [[once(command) for command in commands] for _ in range(ROUNDS + 1)][1:]
+    rounds = [[once(command) for command in commands] for _ in range(count + 1)][1:]
     return [list(costs) for costs in zip(*rounds, strict=True)]
 
 

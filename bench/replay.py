@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from chain import command
-from measure import MIDDLECLICK, against, in_turn
+from measure import MIDDLECLICK, ROUNDS, against, in_turn
 
 import traces
 
@@ -28,14 +28,11 @@ class Count(PacketVNF):
 
 chain = Chain(Count())
 """
-PROFILE = COUNT.replace(
-    "batch.state.packets += len(batch)",
-    "batch.state.packets += sum(len(p.payload) for p in batch if p.dport != 22 and p.ttl)",
-)
+DISSECT = COUNT.replace("len(batch)", "sum(len(packet.dpkt().data) for packet in batch)")
 
 
-def seconds(*commands: list[str | Path]) -> list[list[float]]:
-    return [[cost.seconds for cost in costs] for costs in in_turn(list(commands))]
+def seconds(*commands: list[str | Path], rounds: int = ROUNDS) -> list[list[float]]:
+    return [[cost.seconds for cost in costs] for costs in in_turn(list(commands), rounds)]
 
 
 def on_web(folder: Path, trace: Path) -> None:
@@ -69,7 +66,7 @@ def on_small(folder: Path, trace: Path) -> None:
 def on_two_workers(folder: Path, title: str, chain: str, trace: Path) -> None:
     (folder / "shared.py").write_text(chain)
     replay = [*MIDDLECLICK, "replay", folder / "shared.py", trace, "-o", "/dev/null", "--workers"]
-    one, two = seconds([*replay, "1"], [*replay, "2"])
+    one, two = seconds([*replay, "1"], [*replay, "2"], rounds=5)
     print(f"{title}, one worker to two:", against(one, two))
 
 
@@ -81,5 +78,5 @@ with tempfile.TemporaryDirectory() as scratch:
     ]
     on_web(folder, web)
     on_small(folder, small)
-    on_two_workers(folder, "reading headers in Python", PROFILE, web)
+    on_two_workers(folder, "dissecting with dpkt", DISSECT, web)
     on_two_workers(folder, "counting in Python", COUNT, small)

@@ -444,7 +444,9 @@ void mc_wire_free(mc_wire *w);
 /* Ethernet frames in and out of memory, on the caller's clock. */
 typedef struct mc_memory mc_memory;
 mc_memory *mc_memory_new(mc_engine *e);
-bool mc_memory_push(mc_memory *m, const uint8_t *frame, size_t len, int from, int64_t time);
+/* `more`: its sender's next frame is waiting. */
+bool mc_memory_push(mc_memory *m, const uint8_t *frame, size_t len, int from, int64_t time,
+                    bool more);
 void mc_memory_advance(mc_memory *m, int64_t time);
 void mc_memory_finish(mc_memory *m);
 /* The oldest frame that came out, or NULL. It is valid until the next call on `m`. */

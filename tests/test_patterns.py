@@ -83,6 +83,17 @@ def check_sets():
     )
     pieces = [b"z" * (200 + n) + b"a" + b"z" * (n % 7 * 5) for n in range(200)]
     assert feed(marking(*literals), pieces) == b"".join(pieces).replace(b"a", b"<a>")
+    rng = random.Random(0)
+    for count in 10, 40, 300, 2000:
+        words = list({bytes(rng.choices(b"abcdef", k=rng.randint(1, 12))) for _ in range(count)})
+        places = [
+            (b"z" * rng.choice([130, 1300, 4000]), rng.choice(words), b"z" * (n % 140 + 1))
+            for n in range(1500)
+        ]
+        places = [(head + b"z" * rng.randrange(64), word, tail) for head, word, tail in places]
+        words.sort(key=len, reverse=True)
+        marks = feed(marking(*words), [b"".join(place) for place in places])
+        assert marks == b"".join(b"%s<%s>%s" % place for place in places)
     for seed in range(40):
         rng = random.Random(seed)
         repeats, count = rng.choice([BOUNDED, [*BOUNDED, b"+"]]), rng.choice([2, 30])

@@ -355,3 +355,24 @@ def test_a_late_copy_of_the_syn_does_not_undo_the_handshake():
         tcp.client(0, None, flags="S")
         tcp.client(1, 1)
         assert to_client(1, 4) in tcp.client(1, 1, b"cat")
+
+
+def test_one_ack_answers_segments_that_queue_for_the_box(tcp):
+    assert tcp.push(tcp.frame(0, 1, 1, b"one cat."), more=True) == [to_server(1, 1, b"one tiger.")]
+    assert tcp.server(1, 11) == []
+    assert tcp.client(9, 1, b"two") == [to_server(11, 1, b"two")]
+    assert tcp.server(1, 14) == [to_client(1, 12)]
+
+
+def test_the_ack_comes_anyway_if_the_next_segment_does_not(tcp):
+    tcp.push(tcp.frame(0, 1, 1, b"one cat."), more=True)
+    assert tcp.server(1, 11) + tcp.wait(0.039) == []
+    assert tcp.wait(0.002) == [to_client(1, 9)]
+    assert tcp.wait(100) == []
+
+
+def test_news_of_a_loss_is_never_put_off(tcp):
+    for seq in 1, 501:
+        tcp.push(tcp.frame(0, seq, 1, b"x" * 500), more=True)
+    (ack,) = tcp.server(1, 1, sack=[(501, 1001)])
+    assert (ack.ack, bool(ack.sack)) == (1, True)

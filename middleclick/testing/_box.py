@@ -33,8 +33,10 @@ class Box:
         lib.mc_memory_free(self._driver)
         self.engine.__exit__()
 
-    def push(self, frame: bytes, side: int, time: int) -> list[Sent]:
-        allocated(self.engine.call(lib.mc_memory_push, self._driver, frame, len(frame), side, time))
+    def push(self, frame: bytes, side: int, time: int, more: bool = False) -> list[Sent]:
+        allocated(
+            self.engine.call(lib.mc_memory_push, self._driver, frame, len(frame), side, time, more)
+        )
         return self._pull()
 
     def advance(self, time: int) -> list[Sent]:

@@ -40,7 +40,8 @@ mc_memory *mc_memory_new(mc_engine *e) {
     return m;
 }
 
-bool mc_memory_push(mc_memory *m, const uint8_t *frame, size_t len, int from, int64_t time) {
+bool mc_memory_push(mc_memory *m, const uint8_t *frame, size_t len, int from, int64_t time,
+                    bool more) {
     /* A copy of the exact size lets a sanitizer see any read past the frame. */
     uint8_t *copy = malloc(MC_MAX(len, 1));
     if (!copy)
@@ -49,7 +50,8 @@ bool mc_memory_push(mc_memory *m, const uint8_t *frame, size_t len, int from, in
                              .len = (uint32_t)len,
                              .time = time,
                              .link = MC_LINK_ETHERNET,
-                             .from = (uint8_t)from}};
+                             .from = (uint8_t)from,
+                             .more = more}};
     mc_engine_process(m->engine, &p, 1);
     free(copy);
     return true;

@@ -2,6 +2,7 @@
 
 #include <limits.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "io/symbols.h"
 
@@ -10,6 +11,8 @@ enum { BLOCK_MODE = 1, TERMINATED = -3 };
 /* Vectorscan 5.4.9 can miss a match that ends in the last vector of its input, of up to 64 bytes.
  */
 #define UNTRUSTED_TAIL 128
+/* Text up to this long is copied and padded, which costs less than to search its tail slowly. */
+#define PADDED 4096
 
 typedef int on_match(unsigned, unsigned long long, unsigned long long, unsigned, void *);
 
@@ -60,6 +63,12 @@ static int stop(unsigned id, unsigned long long from, unsigned long long to, uns
 size_t mc_prefilter_first_end(const mc_prefilter *f, const uint8_t *text, size_t len) {
     if (len <= UNTRUSTED_TAIL || len > UINT_MAX)
         return 0;
+    uint8_t padded[PADDED + UNTRUSTED_TAIL];
+    if (len <= PADDED) {
+        memset(padded + len, 0, UNTRUSTED_TAIL);
+        text = memcpy(padded, text, len);
+        len += UNTRUSTED_TAIL;
+    }
     size_t end = len;
     int result =
         f->hs.scan(f->database, (const char *)text, (unsigned)len, 0, f->scratch, stop, &end);

@@ -61,17 +61,18 @@ static mc_verdict process(mc_call *call, mc_packet *native, void *state) {
     mc_py_session *session =
         binding->host->fatal ? NULL : mc_py_session_enter(binding, options->flow_of(call), state);
     batch *b = session && !session->closing ? take_batch(session, call, native) : NULL;
+    PyObject *result = NULL;
     if (b) {
         packet *p = packet_of(b);
-        PyObject *result = PyObject_CallOneArg(binding->process, (PyObject *)b);
+        result = PyObject_CallOneArg(binding->process, (PyObject *)b);
         p->native = NULL;
         if (result)
             verdict = p->dropped ? MC_DROP : MC_PASS;
         session->closing = !result;
-        Py_XDECREF(result);
     }
-    if (PyErr_Occurred())
+    if (!result && PyErr_Occurred())
         mc_py_fail(binding, session);
+    Py_XDECREF(result);
     if (b)
         give_batch(binding, b);
     if (session)

@@ -72,14 +72,16 @@ PyTypeObject mc_py_waiter_type = {
                                      .am_send = (sendfunc)waiter_send},
 };
 
-/* Only for items that cannot have changed since. */
 static bool same_items(PyObject *a, PyObject *b) {
-    if (!a || PyTuple_GET_SIZE(a) != PyTuple_GET_SIZE(b))
-        return false;
-    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(a); i++)
-        if (PyTuple_GET_ITEM(a, i) != PyTuple_GET_ITEM(b, i) ||
-            (!PyBytes_CheckExact(PyTuple_GET_ITEM(a, i)) &&
-             strcmp(Py_TYPE(PyTuple_GET_ITEM(a, i))->tp_name, "re.Pattern")))
+    return a && PyTuple_GET_SIZE(a) == PyTuple_GET_SIZE(b) &&
+           !memcmp(PySequence_Fast_ITEMS(a), PySequence_Fast_ITEMS(b),
+                   (size_t)PyTuple_GET_SIZE(a) * sizeof a);
+}
+
+static bool cannot_change(PyObject *items) {
+    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++)
+        if (!PyBytes_CheckExact(PyTuple_GET_ITEM(items, i)) &&
+            strcmp(Py_TYPE(PyTuple_GET_ITEM(items, i))->tp_name, "re.Pattern"))
             return false;
     return true;
 }
@@ -96,7 +98,7 @@ static PyObject *search(mc_py_stream *self, mc_want want, PyObject *given, bool 
         b->automaton = PyLong_AsUnsignedLongLong(address);
         Py_DECREF(address);
         Py_XSETREF(b->literals, literals);
-        Py_XSETREF(b->given, Py_NewRef(given));
+        Py_XSETREF(b->given, cannot_change(given) ? Py_NewRef(given) : NULL);
     }
     return new_waiter(self, want | b->automaton, b->literals, iterating);
 }

@@ -35,6 +35,8 @@ static inline uint32_t pick(rng *r, uint64_t bound) {
     X(table_finds_what_it_holds)                                                                   \
     X(sums_match_the_definition)                                                                   \
     X(literals_match_a_naive_search)                                                               \
+    X(nothing_overtakes_its_own_connection)                                                        \
+    X(fragments_follow_their_connection)                                                           \
     X(engine_survives_any_segments)                                                                \
     X(engine_survives_any_frames)                                                                  \
     X(engine_survives_any_http)                                                                    \

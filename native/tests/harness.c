@@ -199,7 +199,7 @@ void harness_frames(const uint8_t *data, size_t len) {
         else if (data[at] & 2 && p.at.parsed == MC_PARSED_FRAGMENT)
             mc_packet_seal_ip(&p);
         now += (data[at] >> 2) * (data[at] >> 2) * 10 * MC_MILLISECOND;
-        mc_memory_push(r.driver, frame, p.frame.len, data[at] & 1, now);
+        mc_memory_push(r.driver, frame, p.frame.len, data[at] & 1, now, false);
     }
     close_rig(&r);
 }
@@ -273,7 +273,7 @@ void harness_segments(const uint8_t *data, size_t len) {
     int64_t now = MC_SECOND;
     for (const uint8_t *d = data + 2; d + 8 <= data + len; d += 8) {
         now += d[6] < 0xf0 ? d[6] : (MC_MILLISECOND * 20) << (d[6] & 15);
-        mc_memory_push(r.driver, frame, build(frame, &ends, d, NULL), d[0] & 1, now);
+        mc_memory_push(r.driver, frame, build(frame, &ends, d, NULL), d[0] & 1, now, d[0] % 7 == 0);
         receive(&r, &ends);
         CHECK(r.engine->count.bytes_buffered < (r.engine->config.live ? 1u << 20 : 1u << 26));
     }
@@ -329,7 +329,7 @@ static void send_text(rig *r, endpoints *ends, uint8_t kind, const mc_bytes *tex
         const uint8_t d[8] = {kind, len, 0, 0, 255, 0, 0, 1};
         size_t size = build(frame, ends, d, len ? text->data + at : NULL);
         if (now >= 0)
-            mc_memory_push(r->driver, frame, size, kind & 1, now);
+            mc_memory_push(r->driver, frame, size, kind & 1, now, false);
         receive(r, ends);
         at += len;
     } while (at < text->len);

@@ -83,9 +83,9 @@ class Script:
         segment = Segment(self.isn[side] + seq, ack, bits, data, window, options)
         return build(self.ends[side], self.ends[1 - side], segment)
 
-    def push(self, frame, side=0):
+    def push(self, frame, side=0, more=False):
         self.now += 1000
-        return self._seen(self.box.push(frame, side, self.now))
+        return self._seen(self.box.push(frame, side, self.now, more))
 
     def client(self, *fields, **more):
         return self.push(self.frame(0, *fields, **more), 0)
