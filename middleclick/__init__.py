@@ -5,7 +5,8 @@ time; a `PacketVNF` gets a `Batch` of `Packet`s; a `NativeVNF` is written in C. 
 (`middleclick.contexts`) says which traffic it gets, its `Access` what it may do, and its
 `Scratchpad` what it remembers about each `Flow`. A `Chain` puts VNFs in a row, a `Switch` branches
 it, and `middleclick.vnfs` has ready ones. `replay` sends a capture through a chain, `run` puts it
-between two interfaces, `explain` shows what it compiles to, and `middleclick.testing` tries it out.
+between two interfaces, `serve` does so under supervision and `Control` talks to that, `explain`
+ shows what it compiles to, and `middleclick.testing` tries it out.
 
 Inside, the compiler (`_plan`) turns a chain into one classifier and one flow control block, the
 engine (`_engine`, and `native/`) runs that plan, and the host (`_host`) resumes the Python VNFs.
@@ -38,19 +39,25 @@ from middleclick._text import read_list
 from middleclick._vnf import Access, StreamVNF
 
 if TYPE_CHECKING:
+    from middleclick._doctor import Finding, diagnose
     from middleclick._explain import explain
     from middleclick._layers import Carrier, Layer, Message
     from middleclick._library import include_dir
     from middleclick._replay import replay
+    from middleclick._serve.client import Control
+    from middleclick._serve.options import serve
     from middleclick._wire import run
 else:
     __getattr__, __dir__ = on_demand(
         __name__,
         {
+            "_doctor": "Finding diagnose",
             "_explain": "explain",
             "_layers": "Carrier Layer Message",
             "_library": "include_dir",
             "_replay": "replay",
+            "_serve.client": "Control",
+            "_serve.options": "serve",
             "_wire": "run",
         },
     )
@@ -62,7 +69,9 @@ __all__ = [
     "Carrier",
     "Chain",
     "ChainError",
+    "Control",
     "ExpiredError",
+    "Finding",
     "Flow",
     "Layer",
     "Limits",
@@ -79,6 +88,7 @@ __all__ = [
     "Summary",
     "Switch",
     "check_patterns",
+    "diagnose",
     "explain",
     "f64",
     "fixed_bytes",
@@ -89,6 +99,7 @@ __all__ = [
     "read_list",
     "replay",
     "run",
+    "serve",
     "u8",
     "u16",
     "u32",

@@ -78,3 +78,16 @@ def vnfs_in(items: Iterable[Item]) -> Iterator[VNF]:
                 yield from vnfs_in(branch.items)
         else:
             yield item
+
+
+def with_vnf_replaced(chain: Chain, old: VNF, new: VNF) -> Chain:
+    def row(items: "tuple[Item, ...]") -> "tuple[Item, ...]":
+        return tuple(map(one, items))
+
+    def one(item: Item) -> Item:
+        if not isinstance(item, Switch):
+            return new if item is old else item
+        *listed, default = (Branch(b.label, b.test, row(b.items)) for b in item._branches)
+        return Switch._of(listed, default.items)
+
+    return Chain(*row(chain._items))

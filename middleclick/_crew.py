@@ -1,4 +1,4 @@
-"""Worker processes. Each is a fork, so it starts with its own copy of the chain's VNFs."""
+"""The worker processes of a replay. Each is a fork, with its own copy of the VNFs."""
 
 import contextlib
 import gc
@@ -21,7 +21,7 @@ _EVENTS_AT_ONCE = 512
 _GRACE_SECONDS = 2
 
 
-def _flush_files() -> None:
+def flush_files() -> None:
     """A fork would write a buffer a second time, and a worker's exit would lose it."""
     for file in gc.get_objects():
         if issubclass(type(file), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
@@ -29,17 +29,29 @@ def _flush_files() -> None:
                 file.flush()
 
 
+def ignore_group_signals() -> None:
+    """A terminal or a service manager signals the whole group. The first process answers."""
+    for sent in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        signal.signal(sent, lambda *_: None)
+
+
+def fate_of(process: multiprocessing.process.BaseProcess) -> str:
+    process.join(_GRACE_SECONDS)
+    if (code := process.exitcode or 0) < 0:
+        return f"died of signal {-code} ({signal.strsignal(-code)})"
+    return f"ended with status {code}"
+
+
 class Link:
     """A worker's end of its connection to the first process."""
 
-    def __init__(self, connection: Connection, at_once: bool) -> None:
+    def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._events: list[Event] = []
-        self._room = 1 if at_once else _EVENTS_AT_ONCE
 
     def event(self, event: Event) -> None:
         self._events.append(event)
-        if len(self._events) >= self._room:
+        if len(self._events) >= _EVENTS_AT_ONCE:
             self.tell("events", None)
 
     def tell(self, what: str, value: object) -> None:
@@ -49,29 +61,28 @@ class Link:
             self._connection.send((json.dumps(events), what, value))
 
     def should_stop(self) -> bool:
-        """Also when the first process has died."""
+        """True once the first process has died."""
         return self._connection.poll()
 
 
 class Crew:
     """A context manager that leaves no worker behind. Call `hear` on each readable connection."""
 
-    def __init__(self, events: Callable[[Event], object] | None, *, live: bool) -> None:
+    def __init__(self, events: Callable[[Event], object] | None) -> None:
         self.working: list[Connection] = []
         self.progress: dict[int, int] = {}
         """What each worker has told last."""
-        self._events, self._live = events, live
+        self._events = events
         self._connections: list[Connection] = []
         self._processes: list[multiprocessing.process.BaseProcess] = []
         self._summaries: list[Summary] = []
         self._started = time.monotonic()
-        self._stopping = False
 
     def __enter__(self) -> Self:
         return self
 
     def start(self, count: int, work: Callable[[int, Link], Summary]) -> None:
-        _flush_files()
+        flush_files()
         context = multiprocessing.get_context("fork")
         for number in range(count):
             ours, theirs = context.Pipe()
@@ -86,17 +97,15 @@ class Crew:
             self.working.append(ours)
 
     def _serve(self, work: Callable[[int, Link], Summary], number: int, own: Connection) -> None:
-        # A terminal or a service manager signals the whole group. The first process answers.
-        for sent in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
-            signal.signal(sent, lambda *_: None)
+        ignore_group_signals()
         for connection in self._connections:
             connection.close()
-        link = Link(own, at_once=self._live)
+        link = Link(own)
         try:
             try:
                 summary = work(number, link)
             finally:
-                _flush_files()
+                flush_files()
             link.tell("done", summary)
         except (MiddleClickError, SystemExit, KeyboardInterrupt) as error:
             link.tell("failed", error)
@@ -110,7 +119,7 @@ class Crew:
             events, what, value = connection.recv()
         except (EOFError, OSError):
             self.working.remove(connection)
-            raise MiddleClickError(f"worker {number} {self._fate(number)}") from None
+            raise MiddleClickError(f"worker {number} {fate_of(self._processes[number])}") from None
         for event in json.loads(events):
             assert self._events
             self._events(event)
@@ -122,20 +131,6 @@ class Crew:
                 raise value
             self._summaries.append(value)
 
-    def _fate(self, number: int) -> str:
-        process = self._processes[number]
-        process.join(_GRACE_SECONDS)
-        if (code := process.exitcode or 0) < 0:
-            return f"was killed: {signal.strsignal(-code)}"
-        return f"ended with status {code}"
-
-    def stop(self) -> None:
-        if not self._stopping:
-            self._stopping = True
-            for connection in self.working:
-                with contextlib.suppress(OSError):
-                    connection.send("stop")
-
     def summary(self) -> Summary:
         counters: Counter[str] = Counter()
         for summary in self._summaries:
@@ -146,11 +141,6 @@ class Crew:
     def __exit__(self, *_: object) -> None:
         for connection in self._connections:
             connection.close()
-        deadline = time.monotonic() + _GRACE_SECONDS
-        try:
-            for process in self._processes:
-                process.join(max(deadline - time.monotonic(), 0) if self._live else 0)
-        finally:
-            for process in self._processes:
-                process.kill()
-                process.join()
+        for process in self._processes:
+            process.kill()
+            process.join()

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from middleclick import _glue
+from middleclick._board import ENGINE, assign_labels, counter_names
 from middleclick._chain import Chain
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick._events import Event
 from middleclick._faults import logger
-from middleclick._host import Host
+from middleclick._host import Edit, Host
 from middleclick._native import ffi, lib
 from middleclick._native_plan import add_stage, plan_config
 from middleclick._plan import Plan, compile_chain
@@ -99,10 +100,14 @@ class Engine:
         events: Callable[[Event], object] | None = None,
         inside: Iterable[str] = (),
         limits: Limits | None = None,
+        board: Any = None,
+        names: list[str] | None = None,
+        edits: Callable[[Edit], object] | None = None,
     ) -> None:
         share = chain if isinstance(chain, Share) else Share.plan_for(chain, 1, live=live)
         self.plan = plan = share.plan
-        self._host = Host(plan, events)
+        self.board, self.names = board or ffi.new("mc_board *"), names or [ENGINE]
+        self.host = Host(plan, events, assign_labels(plan, self.names), edits)
         self._started = time.monotonic()
         limits = limits or Limits()
         networks = ffi.new("mc_network_prefix[]", [_prefix(network) for network in inside])
@@ -110,6 +115,8 @@ class Engine:
         config |= {
             "host": ffi.cast("mc_host *", _glue.HOST)[0],
             "wants_events": events is not None,
+            "wants_edits": edits is not None,
+            "board": self.board,
             "mtu": mtu,
             "split": share.native(),
             "max_flows": share.part(limits.flows),
@@ -124,12 +131,12 @@ class Engine:
             "inside_count": len(networks),
             "seed": struct.unpack("8Q", os.urandom(64)),
         }
-        self.native = self._host.engine = allocated(
+        self.native = self.host.engine = allocated(
             lib.mc_engine_new(ffi.new("mc_config *", config))
         )
         try:
             for stage in plan.stages:
-                allocated(add_stage(self.native, plan, stage, self._host))
+                allocated(add_stage(self.native, plan, stage, self.host))
         except BaseException:
             self.__exit__()
             raise
@@ -139,11 +146,11 @@ class Engine:
 
     def __exit__(self, *_: object) -> None:
         # Sessions that an error has left open are dropped without their VNFs' `on_close`.
-        self._host.abort(GeneratorExit())
+        self.host.abort(GeneratorExit())
         self._inside(lib.mc_engine_free, self.native)
 
     def _inside(self, function: Callable[..., Any], *arguments: object) -> Any:
-        outer, running.host = running.host, self._host
+        outer, running.host = running.host, self.host
         try:
             return function(*arguments)
         finally:
@@ -151,21 +158,19 @@ class Engine:
 
     def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         result = self._inside(function, *arguments)
-        if self._host.fatal is not None:
-            raise self._host.fatal
+        if self.host.fatal is not None:
+            raise self.host.fatal
         return result
 
     @property
     def first_fault(self) -> Exception | None:
         """The first exception that a VNF raised."""
-        return self._host.faults.first
+        return self.host.faults.first
 
     def counters(self) -> dict[str, int]:
-        counters: dict[str, int] = {}
-        while name := lib.mc_counter_name(index := len(counters)):
-            counters[ffi.string(name).decode()] = lib.mc_engine_counter(self.native, index)
-        counters["events"] += self._host.event_count
-        return counters | {"vnf_errors": self._host.faults.count}
+        return {
+            name: lib.mc_engine_counter(self.native, at) for at, name in enumerate(counter_names())
+        }
 
     def summary(self, *warnings: str) -> Summary:
         return Summary(self.counters(), time.monotonic() - self._started, warnings)

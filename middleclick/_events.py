@@ -15,12 +15,12 @@ _FLOW_FIELDS = ("protocol", "client_ip", "client_port", "server_ip", "server_por
 
 def make_event(time: int, vnf: str, name: str, flow: Flow | None, fields: Event) -> Event:
     """An event holds plain JSON values only, so it outlives its span and its session."""
-    event: Event = {"time": time / 1e9, "event": "", "vnf": vnf, "flow": _plain(flow)}
-    event.update(_plain(fields), event=_plain(name))
+    event: Event = {"time": time / 1e9, "event": "", "vnf": vnf, "flow": plain(flow)}
+    event.update(plain(fields), event=plain(name))
     return event
 
 
-def _plain(value: object) -> Any:
+def plain(value: object) -> Any:
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, float):
@@ -35,9 +35,9 @@ def _plain(value: object) -> Any:
             else dict(listed)
         )
     if isinstance(value, Mapping):
-        return {str(_plain(key)): _plain(item) for key, item in value.items()}
+        return {str(plain(key)): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return str(value)
 
 

@@ -23,14 +23,12 @@ class FaultLog:
     """One bug can hit every flow, so each place that raises is logged once, then only counted."""
 
     def __init__(self) -> None:
-        self.count = 0
         self.first: Exception | None = None
         self._logged: set[object] = set()
 
     def add(self, vnf: str, flow: Flow, error: Exception, reset: bool) -> None:
         import traceback
 
-        self.count += 1
         self.first = self.first or error
         frames = traceback.walk_tb(error.__traceback__)
         place = vnf, type(error), tuple((frame.f_code, line) for frame, line in frames)

@@ -16,6 +16,7 @@ class Binding:
     host: _host.Host
     vnf: Any
     access: int
+    label: int
     def __new__(
         cls,
         host: Host,
@@ -28,6 +29,7 @@ class Binding:
         state_size: int,
         access: int,
         wants_close: bool,
+        label: int,
         /,
     ) -> Binding: ...
 

@@ -1,7 +1,7 @@
 """What the VNFs of one engine share: events, the log of their faults, and a way to stop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from middleclick import _glue
 from middleclick._events import Event, make_event
@@ -17,13 +17,34 @@ from middleclick._stream import Stream
 from middleclick._vnf import VNF, StreamVNF
 
 
+class Edit(NamedTuple):
+    time: float
+    label: int
+    flow: Flow
+    from_client: bool
+    offset: int
+    before: bytes
+    """This and `after` are some of the bytes around it."""
+    old: bytes
+    new: bytes
+    after: bytes
+
+
 class Host(_glue.Host):
     """`session` is the one whose VNF is running. `fatal` is what has stopped the engine, to be
     raised once that has returned: an exception cannot pass through C."""
 
-    def __init__(self, plan: Plan, events: Callable[[Event], object] | None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        events: Callable[[Event], object] | None,
+        labels: dict[int, int],
+        edits: Callable[[Edit], object] | None,
+    ) -> None:
         self.engine: Any = None
-        self.event_count = 0
+        self.labels = labels
+        """By the id of each VNF."""
+        self._edits = edits
         self.faults = FaultLog()
         self._events = events
         self._plan = plan
@@ -33,7 +54,7 @@ class Host(_glue.Host):
         """The pointer by which the engine names a VNF. It is valid as long as the host lives."""
         vnf: Any = place.vnf
         wants_close = getattr(vnf.on_close, "__func__", None) is not VNF.on_close
-        rest = vnf.State, vnf.State._size, place.access, wants_close
+        rest = vnf.State, vnf.State._size, place.access, wants_close, self.labels[id(vnf)]
 
         def bind(process: object, outer: Any, inner: Any = Span) -> Any:
             binding = _glue.Binding(self, vnf, process, Session, outer or Stream, inner, *rest)
@@ -44,13 +65,14 @@ class Host(_glue.Host):
             return bind(*vnf.context._carry(vnf.process, bind, place.access))
         return bind(getattr(vnf, "process", None), Batch, Packet)
 
-    def emit(self, vnf: str, name: str, fields: dict[str, object]) -> None:
-        self.event_count += 1
+    def emit(self, vnf: str, name: str, fields: dict[str, object], error: bool = False) -> None:
+        lib.mc_engine_count_event(
+            self.engine, self.session.binding.label if self.session else 0, error
+        )
         if self._events is not None:
             self._write(vnf, name, self.session.flow() if self.session else None, fields)
 
     def emit_native(self, binding: _glue.Binding, flow: int, name: bytes, fields: Event) -> None:
-        self.event_count += 1
         described = describe(flow, self.levels[binding]) if flow else None
         self._write(type(binding.vnf).__name__, name.decode("latin-1"), described, fields)
 
@@ -62,10 +84,36 @@ class Host(_glue.Host):
         except Exception as error:  # not the VNF's fault
             self.abort(error)
 
+    def edited(
+        self,
+        stream: Stream,
+        offset: int,
+        before: bytes,
+        old: bytes,
+        after: bytes,
+        new: tuple[bytes | None, ...],
+    ) -> None:
+        assert self._edits
+        session = stream._session
+        made = b"".join(part or b"" for part in new)
+        self._edits(
+            Edit(
+                lib.mc_engine_now(self.engine) / 1e9,
+                session.binding.label,
+                session.flow(),
+                stream.from_client,
+                offset,
+                before,
+                old,
+                made,
+                after,
+            )
+        )
+
     def report(self, session: Session, error: Exception, reset: bool) -> None:
         name = type(session.binding.vnf).__name__
         self.faults.add(name, session.flow(), error, reset)
-        self.emit(name, "vnf_error", {"error": f"{type(error).__name__}: {error}"})
+        self.emit(name, "vnf_error", {"error": f"{type(error).__name__}: {error}"}, error=True)
 
     def abort(self, error: BaseException) -> None:
         if self.fatal is None:

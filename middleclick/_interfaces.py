@@ -12,6 +12,8 @@ from middleclick._record import Value
 _SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCGIFHWADDR, _SIOCETHTOOL = 0x8913, 0x8921, 0x8927, 0x8946
 _ETHTOOL_GDRVINFO, _ETHTOOL_GFLAGS, _ETHTOOL_GCHANNELS = 0x03, 0x25, 0x3C
 _IFF_UP, _ARPHRD_ETHER, _ETH_FLAG_RXVLAN = 1, 1, 1 << 8
+_SIOCGIFADDR, _IFF_RUNNING, _ETH_FLAG_LRO = 0x8915, 0x40, 1 << 15
+_RTM_GETLINK, _NLM_F_REQUEST, _IFLA_MASTER = 18, 1, 10
 
 
 class Interface(Value):
@@ -22,10 +24,13 @@ class Interface(Value):
     receive_queues: int
     send_queues: int
     strips_tags: bool
+    merges_lossily: bool = False
+    has_carrier: bool = True
+    is_enslaved: bool = False
 
 
-def _ask(name: str, request: int, argument: int = 0) -> bytes:
-    with socket.socket(socket.AF_UNIX) as probe:
+def _ask(name: str, request: int, argument: int = 0, family: int = socket.AF_UNIX) -> bytes:
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
         return fcntl.ioctl(probe, request, struct.pack("16sP16x", os.fsencode(name), argument))[16:]
 
 
@@ -39,6 +44,19 @@ def _ethtool(name: str, command: int) -> bytes:
     return bytes(ffi.buffer(answer)[4:])
 
 
+def _has_master(index: int) -> bool:
+    """No ioctl says, and /sys may be another network namespace's."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as kernel:
+        kernel.send(struct.pack("IHH12xi8x", 32, _RTM_GETLINK, _NLM_F_REQUEST, index))
+        answer, at = kernel.recv(1 << 16), 32
+    while at + 4 <= len(answer):
+        size, kind = struct.unpack_from("HH", answer, at)
+        if kind == _IFLA_MASTER:
+            return True
+        at += max(size + -size % 4, 4)
+    return False
+
+
 def inspect(name: str) -> Interface:
     """Raises unless it is fit for use."""
     known = {interface: index for index, interface in socket.if_nameindex()}
@@ -46,9 +64,10 @@ def inspect(name: str) -> Interface:
         raise MiddleClickError(f"there is no interface {name!r}; there are: {', '.join(known)}")
     if struct.unpack_from("H", _ask(name, _SIOCGIFHWADDR))[0] != _ARPHRD_ETHER:
         raise MiddleClickError(f"{name} is not an Ethernet interface; use a NIC, a veth or a tap")
-    if not struct.unpack_from("H", _ask(name, _SIOCGIFFLAGS))[0] & _IFF_UP:
+    if not (flags := struct.unpack_from("H", _ask(name, _SIOCGIFFLAGS))[0]) & _IFF_UP:
         raise MiddleClickError(f"the interface {name} is down; run: ip link set {name} up")
     receive, send, _, both = struct.unpack_from("4I", _ethtool(name, _ETHTOOL_GCHANNELS), 16)
+    (offloads,) = struct.unpack_from("I", _ethtool(name, _ETHTOOL_GFLAGS))
     return Interface(
         name,
         known[name],
@@ -56,7 +75,15 @@ def inspect(name: str) -> Interface:
         driver=_ethtool(name, _ETHTOOL_GDRVINFO)[:32].partition(b"\0")[0].decode("latin-1"),
         receive_queues=receive + both or 1,
         send_queues=send + both or 1,
-        strips_tags=bool(
-            struct.unpack_from("I", _ethtool(name, _ETHTOOL_GFLAGS))[0] & _ETH_FLAG_RXVLAN
-        ),
+        strips_tags=bool(offloads & _ETH_FLAG_RXVLAN),
+        merges_lossily=bool(offloads & _ETH_FLAG_LRO),
+        has_carrier=bool(flags & _IFF_RUNNING),
+        is_enslaved=_has_master(known[name]),
     )
+
+
+def has_ipv4_address(name: str) -> bool:
+    try:
+        return bool(_ask(name, _SIOCGIFADDR, family=socket.AF_INET))
+    except OSError:
+        return False

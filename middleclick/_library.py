@@ -22,11 +22,16 @@ def include_dir() -> str:
     return next(filter(os.path.isdir, folders))
 
 
-@functools.cache
 def load_class(library: str, symbol: str, folder: str) -> LoadedClass:
     path = os.path.join(folder or os.getcwd(), library)
     if not os.path.isfile(path):
         raise ChainError(f"the library {path} does not exist")
+    return _load(path, symbol, os.stat(path).st_mtime_ns)
+
+
+@functools.cache
+def _load(path: str, symbol: str, version: int) -> LoadedClass:
+    """A source file that has changed is compiled again. A loaded library cannot be replaced."""
     if not path.endswith(".c"):
         return _open(path, path, symbol)
     import tempfile

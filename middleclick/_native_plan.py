@@ -53,7 +53,7 @@ def reassembly(plan: Plan) -> list[list[int]]:
 
 def add_stage(engine: Any, plan: Plan, stage: Stage, host: Host) -> bool:
     """False without memory."""
-    place = ffi.new("mc_place *", _place(plan, stage))
+    place = ffi.new("mc_place *", _place(plan, stage) | _identity(stage, host))
     if stage.layer:
         vnfs = [_stream_vnf(placement, host) for placement in stage.placements]
         return bool(getattr(lib, f"mc_engine_add_{stage.layer}")(engine, place, vnfs, len(vnfs)))
@@ -88,6 +88,14 @@ def _place(plan: Plan, stage: Stage) -> dict[str, Any]:
     }
 
 
+def _identity(stage: Stage, host: Host) -> dict[str, Any]:
+    vnf = stage.placements[0].vnf
+    overhears = isinstance(vnf, NativeVNF) and not vnf._has_sessions()
+    # The same in every process, whatever it has loaded.
+    kind = int.from_bytes(getattr(vnf, "symbol", "").encode()) % 4294967291 + 1
+    return {"label": host.labels[id(vnf)], "kind": kind if overhears else 0}
+
+
 def _nanoseconds(seconds: float) -> int:
     return max(int(seconds * 1e9), 1)
 
@@ -101,6 +109,7 @@ def _stream_vnf(place: Placement, host: Host) -> dict[str, Any]:
     framed = base is not vnf.context
     return {
         "binding": host.bind(place),
+        "label": host.labels[id(vnf)],
         "test": place.bit,
         "access": Access.RESIZE if framed and place.access else place.access,
         "layer": base._inner_layer or ffi.NULL,

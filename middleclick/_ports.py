@@ -18,12 +18,21 @@ _INSTEAD = "; or use --io packet"
 class Ports:
     """`native` has each worker's `mc_ports`. They are closed with the stack."""
 
-    def __init__(self, stack: ExitStack, names: tuple[str, str], io: str, share: Share) -> None:
-        if names[0] == names[1]:
-            raise UsageError(f"{names[0]} is both the inside and the outside; name two interfaces")
+    @staticmethod
+    def check(inside: str, outside: str | None, io: str) -> list[Interface]:
+        if inside == outside:
+            raise UsageError(f"{inside} is both the inside and the outside; name two interfaces")
         if io not in ("packet", "xdp"):
             raise UsageError(f'io is "packet" or "xdp", not {io!r}')
-        self.interfaces = [inspect(name) for name in names]
+        if io == "xdp" and outside is None:
+            raise UsageError("AF_XDP would take the frames that it watches; use --io packet")
+        return [inspect(name) for name in (inside, outside) if name is not None]
+
+    def __init__(
+        self, stack: ExitStack, inside: str, outside: str | None, io: str, share: Share
+    ) -> None:
+        self.interfaces = self.check(inside, outside, io)
+        self.is_monitor = outside is None
         self.mtu = min(interface.mtu for interface in self.interfaces)
         self.offload = io == "packet"
         self.native: list[Any] = []
@@ -34,7 +43,7 @@ class Ports:
             if xdp:
                 ports = lib.mc_xdp_ports_open(xdp, split, error)
             else:
-                indexes = [interface.index for interface in self.interfaces]
+                indexes = [interface.index for interface in self.interfaces] + [0]
                 ports = lib.mc_packet_ports_open(indexes, split, groups, error)
             if not ports:
                 raise self.failure(error)
@@ -42,9 +51,10 @@ class Ports:
             self.native.append(ports)
 
     def __str__(self) -> str:
-        if self.offload:
-            return "AF_PACKET"
-        return "AF_XDP, " + ("zero-copy" if lib.mc_ports_zero_copy(self.native[0]) else "copying")
+        names = " and ".join(interface.name for interface in self.interfaces)
+        copies = "zero-copy" if lib.mc_ports_zero_copy(self.native[0]) else "copying"
+        kind = "AF_PACKET" if self.offload else f"AF_XDP, {copies}"
+        return f"{'watching' if self.is_monitor else 'forwarding between'} {names} ({kind})"
 
     def _attach(self, stack: ExitStack, workers: int) -> Any:
         sides = []

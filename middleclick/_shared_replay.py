@@ -114,7 +114,7 @@ def replay_shared(job: Job, file: BinaryIO, out: int) -> Summary:
     sized = stat.S_ISREG(status.st_mode) and status.st_size > file.tell()
     extent = (file.tell(), status.st_size) if sized else None
     with contextlib.ExitStack() as stack:
-        crew = stack.enter_context(Crew(job.events, live=False))
+        crew = stack.enter_context(Crew(job.events))
         inputs = _Pipes(stack, 0 if sized else count, we_read=False)
         outputs = _Pipes(stack, count if out >= 0 else 0, we_read=True)
 

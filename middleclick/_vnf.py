@@ -13,6 +13,7 @@ from middleclick._native import lib
 from middleclick._scratchpad import Scratchpad
 
 if TYPE_CHECKING:
+    from middleclick._forwarder import Forwarder
     from middleclick._host import Host
     from middleclick._stream import Stream
 
@@ -43,7 +44,7 @@ class Timeouts(NamedTuple):
 
 
 class _Running(threading.local):
-    host: "Host | None" = None
+    host: "Host | Forwarder | None" = None
 
 
 running = _Running()
@@ -58,6 +59,8 @@ class VNF:
     State: ClassVar[type[Scratchpad]] = Scratchpad
     timeout: float | None = None
     """Seconds without a packet after which a session ends. None is as in `Timeouts`."""
+    exposes: tuple[str, ...] = ()
+    """The attributes that `ctl get` and `ctl set` can reach."""
 
     def __init_subclass__(cls) -> None:
         cls._check(cls)
@@ -122,6 +125,10 @@ class VNF:
             )
         if not (isinstance(vnf.State, type) and issubclass(vnf.State, Scratchpad)):
             raise ChainError(f"{name}.State must be a scratchpad: write class State(Scratchpad)")
+        if not isinstance(vnf.exposes, tuple | list) or not all(
+            isinstance(a, str) and a.isidentifier() for a in vnf.exposes
+        ):
+            raise ChainError(f'{name}.exposes is a tuple of attribute names, such as ("words",)')
         cls._check_number(vnf, "timeout", _LONGEST_TIME)
         cls._check_plain(vnf, "on_close")
 

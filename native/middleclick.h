@@ -13,12 +13,13 @@
  *   http      a layer in the streams of a TCP connection
  *   ip, tcp   the stream contexts, as stages
  *   vnf       packet VNFs as stages, through the public interface in `include`
- *   io        the drivers: captures, the live wire, memory
+ *   io        the drivers for captures and for memory
+ *   live      the driver for network interfaces
  *   sim       one more driver: model endpoints on a faulty network
  *   python    a module of its own: the mc_host that runs Python VNFs
  *   vnfs      a library of its own: the native VNFs
  *
- * Only io does I/O or reads a clock. Times are nanoseconds since 1970. Arguments are
+ * Only io and live do I/O or read a clock. Times are nanoseconds since 1970. Arguments are
  * copied or used during the call unless a comment says otherwise. An engine belongs to one thread.
  */
 #ifndef MIDDLECLICK_H
@@ -158,6 +159,8 @@ typedef struct {
     /* A native VNF's event. `flow` is NULL if it has no sessions. */
     void (*emit)(void *binding, mc_flow *flow, const char *event, const mc_value *values,
                  size_t count);
+    /* After `resume`, if that has edited the span. `around` is the bytes that it lies in. */
+    void (*edited)(void *stream, const mc_span *span, mc_slice around);
     /* Optional. These enclose a batch, so that the calls in it are cheap. */
     int (*enter)(void);
     void (*leave)(int entered);
@@ -233,6 +236,24 @@ typedef struct {
     size_t ignored_count;
 } mc_split;
 
+/* ---- The board ----
+ *
+ * What a worker shows of itself, in memory that another process can read. A VNF has a label, which
+ * stays the same across reloads; label 0 is the engine itself. */
+
+#define MC_MAX_LABELS 1024
+
+typedef struct {
+    uint64_t calls, drops, edits, events, errors, nanoseconds;
+} mc_vnf_counts;
+
+typedef struct {
+    uint32_t running; /* the label that is at work */
+    uint64_t beats;
+    uint64_t counters[64];
+    mc_vnf_counts vnfs[MC_MAX_LABELS];
+} mc_board;
+
 /* ---- The engine ---- */
 
 typedef struct {
@@ -247,6 +268,7 @@ typedef enum {
 
 typedef struct {
     mc_host host;
+    mc_board *board; /* borrowed */
     mc_rules rules;
     uint64_t packet_tests;    /* classifier bits that each packet earns for itself */
     uint64_t flow_tests;      /* bits that a flow's client-to-server direction earns for both */
@@ -257,6 +279,7 @@ typedef struct {
     uint32_t mtu;               /* a datagram that has grown past it leaves in fragments */
     uint8_t mac[6];
     bool wants_events; /* otherwise those of native VNFs are only counted */
+    bool wants_edits;
     size_t max_flows;
     size_t stream_buffer; /* per TCP direction, for input and for output each */
     size_t total_buffer;
@@ -274,6 +297,7 @@ typedef enum { MC_READ, MC_FILTER, MC_WRITE, MC_RESIZE } mc_access;
 
 typedef struct {
     void *binding; /* the host's name for it */
+    uint32_t label;
     uint64_t test; /* its classifier bit */
     mc_access access;
     bool from_client, from_server;
@@ -345,6 +369,8 @@ typedef struct {
     uint8_t level;
     bool whole; /* it needs datagrams, not fragments */
     mc_drops drops;
+    uint32_t label; /* of a packet VNF */
+    uint32_t kind;  /* not 0: it has no sessions, and overhears what VNFs of this kind share */
 } mc_place;
 
 /* The bytes of the FCB that a stage needs for itself. */
@@ -367,12 +393,28 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
 mc_flow *mc_call_flow(const mc_call *call);
 /* Makes the driver return soon. Safe from a callback or another thread. */
 void mc_engine_stop(mc_engine *e);
+/* From now on, it takes no new connection that it would edit. */
+void mc_engine_drain_connections(mc_engine *e);
+/* True if it has no connection and no datagram. */
+bool mc_engine_is_spent(const mc_engine *e);
 int64_t mc_engine_now(const mc_engine *e);
 /* When the engine next has something to do without a frame; INT64_MAX for never. */
 int64_t mc_engine_deadline(const mc_engine *e);
 /* Closes the sessions that are left, but flushes and sends nothing: a driver's finish does that. */
 void mc_engine_free(mc_engine *e);
 
+typedef struct {
+    const mc_flow *flow;
+    int64_t idle;
+    uint64_t tests;  /* the classifier's bits */
+    uint64_t stages; /* a bit for each that has a session on it */
+    bool established, closed;
+} mc_flow_state;
+
+/* Up to `room` of its connections, valid until the engine goes on. */
+size_t mc_engine_flows(const mc_engine *e, mc_flow_state *flows, size_t room);
+
+void mc_engine_count_event(mc_engine *e, uint32_t label, bool error);
 /* NULL after the last counter. */
 const char *mc_counter_name(size_t index);
 uint64_t mc_engine_counter(const mc_engine *e, size_t index);
@@ -410,7 +452,7 @@ void mc_merge_free(mc_merge *m);
 /* One worker's share of the inside and the outside interface. It can be opened before a fork.
  * On failure these give NULL, and set `error->output` if the outside is at fault. */
 typedef struct mc_ports mc_ports;
-/* Open the workers' in order, with the same two `groups`. */
+/* Open the workers' in order, with the same two `groups`. An outside index of 0: a monitor port. */
 mc_ports *mc_packet_ports_open(const int *indexes, const mc_split *split, int *groups,
                                mc_error *error);
 
@@ -430,15 +472,42 @@ bool mc_ports_zero_copy(const mc_ports *ports);
 void mc_ports_close(mc_ports *ports);
 void mc_xdp_free(mc_xdp *x);
 
+#define MC_MAX_GENERATIONS 16
+#define MC_JOURNAL_ENTRY 128
+#define MC_GRAVE_SECONDS 600
+
+/* The descriptors are borrowed, and -1 where there is none. */
+typedef struct {
+    mc_split split;
+    mc_board *board;
+    uint64_t seed[8];
+    size_t max_flows, max_graves;
+    int64_t busy_poll; /* after a frame, it looks for more for so long before it sleeps */
+    int inbox, outboxes[MC_MAX_WORKERS]; /* datagram sockets: its own, and the way to each */
+    int wake;                            /* a step ends when this can be read */
+    int journal;                         /* an empty file */
+    bool inherited;                      /* the ports were a dead worker's */
+    bool monitor;                        /* there is one port, and nothing is sent */
+    bool sample;                         /* the CPU time of each VNF */
+} mc_wire_config;
+
 typedef struct mc_wire mc_wire;
-/* Borrows the ports. After a frame, it looks for more for `busy_poll` before it sleeps. Workers
- * read a datagram socket `inbox`, and write to each other's through `outboxes`. NULL without
- * memory. */
-mc_wire *mc_wire_new(mc_engine *e, mc_ports *ports, int64_t busy_poll, int inbox,
-                     const int *outboxes);
+/* Borrows the ports. NULL without memory. */
+mc_wire *mc_wire_new(mc_ports *ports, const mc_wire_config *config);
+/* New flows go to this engine from now on. A wire has from 1 to MC_MAX_GENERATIONS as it steps. */
+void mc_wire_add(mc_wire *w, mc_engine *e);
+/* Ends an engine's sessions, and sends what that causes. `for_good`: the wire ends too. */
+void mc_wire_retire(mc_wire *w, mc_engine *e, bool for_good);
+/* The engine that is being called. */
+mc_engine *mc_wire_current(const mc_wire *w);
 mc_step mc_wire_step(mc_wire *w, mc_error *error);
-/* Ends every session, and sends what that causes. */
-void mc_wire_finish(mc_wire *w);
+/* Blocks the connections of these journal entries, and with `announce` resets their ends. */
+void mc_wire_bury(mc_wire *w, const uint8_t *entries, size_t count, bool announce);
+/* The pcapng blocks since the last call, valid until the next step. */
+mc_slice mc_wire_tap(mc_wire *w, bool on);
+void mc_wire_lose_tap(mc_wire *w, uint64_t frames);
+/* Brings the board's counters up to date. */
+void mc_wire_publish(mc_wire *w, uint64_t events_lost);
 void mc_wire_free(mc_wire *w);
 
 /* Ethernet frames in and out of memory, on the caller's clock. */

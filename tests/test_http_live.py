@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from middleclick._bench.boxes import NGINX
-from support import origin, web
+from support import live, origin, web
 from support.tools import ROOT, need
 
 TIGERS = 'chain = Chain(Replace(b"cat", b"tiger").on(HTTP()))'
@@ -117,7 +117,7 @@ def test_a_client_that_does_not_read_stops_a_swelling_body(coding, lab, site, ch
 
 
 def peak_memory(box):
-    status = Path(f"/proc/{box.process.pid}/status").read_text()
+    status = Path(f"/proc/{live.children(box.process.pid)[0]}/status").read_text()
     return int(re.search(r"VmHWM:\s+(\d+)", status)[1]) << 10
 
 

@@ -106,7 +106,7 @@ def test_an_idle_box_sleeps_and_leaves_the_interfaces_as_they_were(lab, chain_fi
         (link["ifname"], link["promiscuity"], link["mtu"], link.get("xdp")) for link in links()
     ]
     with lab.wire(chain_file("chain = Chain()")) as box:
-        states = Path(f"/proc/{box.process.pid}/stat")
+        states = Path(f"/proc/{live.children(box.process.pid)[0]}/stat")
         assert any(states.read_text().split()[2] == "S" for _ in range(100000))
         assert [link["promiscuity"] for link in links()] == [0, 1, 1]
     assert [

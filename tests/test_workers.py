@@ -11,6 +11,7 @@ from scapy.layers.inet6 import IPv6ExtHdrFragment, fragment6
 
 import middleclick as mc
 from middleclick import Access, Chain, ChainError, MiddleClickError
+from middleclick._engine import Share
 from middleclick.contexts import HTTP, IP, TCP, Ethernet
 from middleclick.testing._frames import pcap
 from middleclick.vnfs import NAT, Firewall, FlowCounter, LoadBalancer, RateLimiter, Replace
@@ -81,7 +82,7 @@ def test_a_chain_that_cannot_be_split_says_why(reason):
     chain = Chain(*REFUSALS[reason])
     assert reason in mc.explain(chain)["workers"]["run"]["only_one"]
     with pytest.raises(ChainError, match=f"needs one worker: .*{reason}"):
-        mc.run(chain, "inside", "outside", workers=2)
+        Share.plan_for(chain, 2, live=True)
 
 
 @pytest.mark.parametrize("path", CAPTURES, ids=lambda path: path.name)
@@ -185,7 +186,7 @@ def test_pipes_in_and_out(chain_file, tmp_path):
 
 def test_a_worker_that_dies_is_named_and_no_output_is_left(tmp_path):
     fatal = packet_vnf(lambda *_: os.kill(os.getpid(), signal.SIGKILL))
-    with pytest.raises(MiddleClickError, match=r"worker \d was killed"):
+    with pytest.raises(MiddleClickError, match=r"worker \d died of signal 9"):
         mc.replay(Chain(fatal), WEB, tmp_path / "out", workers=2)
     assert not list(tmp_path.iterdir())
     with pytest.raises(ChildProcessError):

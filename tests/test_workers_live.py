@@ -1,8 +1,6 @@
 """Several workers in the wire, and what is particular to AF_XDP."""
 
 import json
-import os
-import signal
 import subprocess
 import sys
 import time
@@ -45,10 +43,6 @@ for number in range(40):
 shared = pytest.mark.parametrize("io", ["packet 2", "xdp 2"], indirect=True)
 
 
-def children(pid):
-    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
-
-
 @shared
 @pytest.mark.parametrize("size", [10, 5000])
 @pytest.mark.parametrize("more", ["", "NAT('192.0.2.99'), NAT('2001:db8::99')", "BALANCERS"])
@@ -87,22 +81,17 @@ def test_an_edited_transfer(lab, chain_file, io):
 
 
 def start(lab, chain, *options):
-    command = *COMMAND, "run", chain, "inside", "outside", *options
+    command = (
+        *COMMAND,
+        "run",
+        chain,
+        "inside",
+        "outside",
+        f"--state={lab.state}{len(options)}",
+        *options,
+    )
     box = lab.box.start(*command, stderr=subprocess.PIPE, text=True)
     return box, box.stderr.readline()
-
-
-def test_workers_end_with_the_first_process(lab, chain_file):
-    box, _ = start(lab, chain_file("chain = Chain()"), "--workers=2")
-    assert len(children(box.pid)) == 2
-    box.kill()
-    assert box.stderr.read() == ""  # which they all hold open
-
-
-def test_a_dead_worker_is_named(lab, chain_file):
-    box, _ = start(lab, chain_file("chain = Chain()"), "--workers=2")
-    os.kill(children(box.pid)[1], signal.SIGKILL)
-    assert (box.wait(20), box.stderr.read()) == (1, "middleclick: worker 1 was killed: Killed\n")
 
 
 def test_xdp_lets_go_of_the_interfaces_when_it_is_killed(lab, chain_file):
@@ -111,9 +100,9 @@ def test_xdp_lets_go_of_the_interfaces_when_it_is_killed(lab, chain_file):
     chain = chain_file("chain = Chain()")
     box, line = start(lab, chain, "--io=xdp")
     assert line == "ready: forwarding between inside and outside (AF_XDP, copying)\n"
-    assert "another XDP program" in start(lab, chain, "--io=xdp")[1]
+    assert "another XDP program" in start(lab, chain, "--io=xdp", "--drain=0")[1]
     box.kill()
-    box.wait()
+    box.stderr.read()  # which its worker holds open too
     with lab.wire(chain, "--io=xdp"):
         lab.client.run("ping", "-c1", "-w10", lab.server.ipv4)
 

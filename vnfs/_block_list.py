@@ -43,7 +43,9 @@ class BlockList:
 
     def __init__(self, entries: Entries) -> None:
         self._paths: dict[str, list[str]] = {}
-        for where, line in read_list(entries):
+        lines = read_list(entries)
+        self._lines = [line for _, line in lines]
+        for where, line in lines:
             words = line.split()
             in_hosts_format = len(words) > 1 and _ADDRESS.fullmatch(words[0])
             if len(words) > 1 and not in_hosts_format:
@@ -65,3 +67,21 @@ class BlockList:
             for at in range(len(labels))
             for path in self._paths.get(".".join(labels[at:]), ())
         )
+
+
+class Listing:
+    """For a VNF that goes by a block list."""
+
+    exposes: tuple[str, ...] = ("entries",)
+    listed: BlockList
+
+    def __init__(self, entries: Entries) -> None:
+        self.entries = entries
+
+    @property
+    def entries(self) -> Entries:
+        return list(self.listed._lines)
+
+    @entries.setter
+    def entries(self, entries: Entries) -> None:
+        self.listed = BlockList(entries)

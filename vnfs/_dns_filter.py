@@ -2,7 +2,7 @@ from typing import Any
 
 from middleclick import Access, Batch, PacketVNF, Stream, StreamVNF
 from middleclick.contexts import TCP, UDP
-from middleclick.vnfs._block_list import BlockList, Entries
+from middleclick.vnfs._block_list import BlockList, Listing
 
 
 def _blocked(listed: BlockList, data: bytes) -> tuple[Any, str | None]:
@@ -20,14 +20,11 @@ def _blocked(listed: BlockList, data: bytes) -> tuple[Any, str | None]:
     return message, next(filter(listed.blocks, names), None)
 
 
-class DNSFilter(PacketVNF):
+class DNSFilter(Listing, PacketVNF):
     """Answers queries for listed names with "no such name", and so too answers that lead to one."""
 
     context = UDP("dst port 53")
     access = Access.RESIZE
-
-    def __init__(self, entries: Entries) -> None:
-        self.listed = BlockList(entries)
 
     def process(self, batch: Batch) -> None:
         for packet in batch:
@@ -44,14 +41,11 @@ class DNSFilter(PacketVNF):
                 packet.payload = bytes(message)
 
 
-class TCPDNSFilter(StreamVNF):
+class TCPDNSFilter(Listing, StreamVNF):
     """Resets a DNS connection that asks for a listed name, or is answered with one."""
 
     context = TCP("dst port 53")
     access = Access.FILTER
-
-    def __init__(self, entries: Entries) -> None:
-        self.listed = BlockList(entries)
 
     async def process(self, stream: Stream) -> None:
         while length := bytes(await stream.read(2)):

@@ -29,6 +29,8 @@ class Firewall(Drop):
     on each line. With `stateful`, a packet that is allowed opens its flow in both directions.
     """
 
+    exposes = ("rules",)
+
     def __init__(
         self,
         rules: Iterable[str] | str | os.PathLike[str],
@@ -38,12 +40,21 @@ class Firewall(Drop):
     ) -> None:
         if str(default).lower() not in _DROPS:
             raise ChainError(f'default must be "allow" or "drop", not {default!r}')
-        lines = _lines(rules)
-        self._rules = [*(_rule(*line) for line in lines), (EVERYTHING, _DROPS[default.lower()])]
-        self._rule_labels = [*(text for _, text in lines), f"{default.lower()} the rest"]
+        self._default = default.lower()
+        self.rules = rules
         if stateful:
             self.symbol, self._drops = "mc_stateful_firewall", lib.MC_DROPS_NEW
             self._two_way = self.reassemble = True
+
+    @property
+    def rules(self) -> list[str]:
+        return list(self._rule_labels[:-1])
+
+    @rules.setter
+    def rules(self, rules: Iterable[str] | str | os.PathLike[str]) -> None:
+        lines = _lines(rules)
+        self._rules = [*(_rule(*line) for line in lines), (EVERYTHING, _DROPS[self._default])]
+        self._rule_labels = [*(text for _, text in lines), f"{self._default} the rest"]
 
 
 def _lines(rules: Iterable[str] | str | os.PathLike[str]) -> list[tuple[str, str]]:

@@ -21,6 +21,7 @@ class LoadBalancer(Addressed):
     symbol = "mc_load_balancer"
     access = Access.WRITE
     translates = True
+    exposes = ("backends",)
 
     def __init__(
         self,
@@ -32,21 +33,30 @@ class LoadBalancer(Addressed):
         source: str | None = None,
     ) -> None:
         own = Address.parse(address)
-        if isinstance(backends, str) or not backends:
-            raise ChainError('backends is a list of one or more addresses, such as ["192.0.2.7"]')
         if method not in ("round_robin", "hash"):
             raise ChainError(f'method must be "round_robin" or "hash", not {method!r}')
         hidden = Address.parse(source, like=own) if source else None
         self._claim([own, hidden] if hidden else [own])
         service = "tcp or udp" if port is None else f"tcp dst port {port} or udp dst port {port}"
         self.context = IP(f"dst host {own.text} and ({service} or {_ECHO[own.version]})")
-        counts = len(backends), len(backends) - 1, 0
-        flags = hidden is not None, method == "hash"
-        self._options = struct.pack("3I16s2?", *counts, hidden.packed if hidden else b"", *flags)
-        packed = [_backend(text, own) for text in backends]
-        self._options += b"".join(packed)
         self._translation = "any" if hidden else "service"
+        self._settings = hidden.packed if hidden else b"", hidden is not None, method == "hash"
+        self.backends = backends
+
+    @property
+    def backends(self) -> Sequence[str]:
+        return list(self._backends)
+
+    @backends.setter
+    def backends(self, backends: Sequence[str]) -> None:
+        if isinstance(backends, str) or not backends:
+            raise ChainError('backends is a list of one or more addresses, such as ["192.0.2.7"]')
+        own = self._addresses[0]
+        packed = [_backend(text, own) for text in backends]
+        counts = len(backends), len(backends) - 1, 0
+        self._options = struct.pack("3I16s2?", *counts, *self._settings) + b"".join(packed)
         self._service = [own.packed, *(backend[:16] for backend in packed)]
+        self._backends = list(backends)
 
     def options(self) -> bytes:
         return self._options

@@ -1,6 +1,6 @@
 from middleclick import Access, Stream, StreamVNF
 from middleclick.contexts import TCP
-from middleclick.vnfs._block_list import BlockList, Entries
+from middleclick.vnfs._block_list import Listing
 
 _HANDSHAKE, _SERVER_NAME = b"\x16", 0
 _LONGEST_HELLO = 1 << 16
@@ -20,14 +20,11 @@ def _server_name(hello: bytes) -> str | None:
     return names[0].decode("latin-1") if names else ""
 
 
-class ServerNameFilter(StreamVNF):
+class ServerNameFilter(Listing, StreamVNF):
     """Resets TLS connections whose hello names a listed server, before the server has all of it."""
 
     context = TCP(side="client")
     access = Access.FILTER
-
-    def __init__(self, entries: Entries) -> None:
-        self.listed = BlockList(entries)
 
     async def process(self, stream: Stream) -> None:
         hello = b""

@@ -3,20 +3,21 @@ import re
 
 from middleclick import Access, StreamVNF
 from middleclick.contexts import HTTP, HTTPStream
-from middleclick.vnfs._block_list import BlockList, Entries
+from middleclick.vnfs._block_list import Entries, Listing
 
 _PAGE = "<!doctype html><title>Blocked</title><h1>Blocked</h1><p>{url} is blocked on this network."
 _ABSOLUTE = re.compile(r"[a-zA-Z]+://(?:[^/?]*@)?([^/?]*)(.*)")
 
 
-class URLFilter(StreamVNF):
+class URLFilter(Listing, StreamVNF):
     """Answers requests for listed hosts and URLs with a block page, in which {url} is filled in."""
 
     context = HTTP(side="client", body=False)
     access = Access.FILTER
 
     def __init__(self, entries: Entries, *, page: str = _PAGE) -> None:
-        self.listed, self.page = BlockList(entries), page
+        super().__init__(entries)
+        self.page = page
 
     async def process(self, stream: HTTPStream) -> None:
         assert stream.request

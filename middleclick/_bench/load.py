@@ -45,16 +45,21 @@ def page(size: int) -> str:
     return (block * (size // len(block) + 1))[:size]
 
 
+def _threads(pid: int) -> list[Path]:
+    """Its own, and those of its children."""
+    own = list(Path(f"/proc/{pid}/task").iterdir())
+    children = [int(child) for t in own for child in (t / "children").read_text().split()]
+    return own + [thread for child in children for thread in _threads(child)]
+
+
 def cpu_seconds(pid: int) -> float:
-    """Of all its threads, to the nanosecond."""
-    stats = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(path.read_text().split()[0]) for path in stats) / 1e9
+    return sum(int((t / "schedstat").read_text().split()[0]) for t in _threads(pid)) / 1e9
 
 
 def pin(pid: int, core: int) -> None:
-    for thread in os.listdir(f"/proc/{pid}/task"):
+    for thread in _threads(pid):
         with contextlib.suppress(ProcessLookupError):
-            os.sched_setaffinity(int(thread), {core})
+            os.sched_setaffinity(int(thread.name), {core})
 
 
 def _check(lab: Lab, box: Box, address: str, size: int) -> None:

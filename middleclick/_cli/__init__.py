@@ -9,6 +9,8 @@ from middleclick._cli import commands
 from middleclick._engine import Limits
 from middleclick._errors import MiddleClickError, UsageError, printable
 
+_WHICH_BOX = "the box's state folder (default: that of the only one running)"
+
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
@@ -41,6 +43,33 @@ def _add_engine_options(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             flag, type=int, default=default, metavar="N", help=f"{what} ({default})"
         )
+
+
+def _add_ctl(ctl: argparse.ArgumentParser) -> None:
+    ctl.add_argument("--state", metavar="FOLDER", help=_WHICH_BOX)
+    actions = ctl.add_subparsers(dest="action", metavar="ACTION", required=True)
+
+    def action(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = actions.add_parser(name, help=summary, description=summary, formatter_class=_Help)
+        sub.add_argument("--state", metavar="FOLDER", default=argparse.SUPPRESS, help=_WHICH_BOX)
+        return sub
+
+    stats = action("stats", "show the counters, the VNFs and the workers")
+    flows = action("flows", "list connections")
+    flows.add_argument("--limit", type=int, default=100, metavar="N", help="at most so many (100)")
+    for sub in stats, flows:
+        sub.add_argument("--format", choices=["text", "json"], default="text")
+    action("reload", "give new flows the chain file as it is now")
+    get = action("get", "show, as JSON, what the VNFs expose")
+    get.add_argument("name", metavar="VNF[.ATTRIBUTE]", nargs="?")
+    assign = action("set", "change what a VNF exposes")
+    assign.add_argument("name", metavar="VNF.ATTRIBUTE")
+    assign.add_argument("value", metavar="VALUE", help="JSON, or plain text such as a file's name")
+    tap = action("tap", "write the traffic before and after the chain as pcapng")
+    tap.add_argument("output", metavar="OUT", help="a new file; - is stdout")
+    tap.add_argument(
+        "--seconds", type=float, metavar="N", help="stop after so long (default: Ctrl-C)"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,7 +107,12 @@ def _parser() -> argparse.ArgumentParser:
 
     run = command("run", "be a transparent wire between two interfaces")
     run.add_argument("inside", metavar="INSIDE", help="the interface at the chain's start")
-    run.add_argument("outside", metavar="OUTSIDE", help="the interface at the chain's end")
+    run.add_argument(
+        "outside",
+        metavar="OUTSIDE",
+        nargs="?",
+        help="the interface at its end; without one, INSIDE is only watched",
+    )
     run.add_argument(
         "--io", choices=["packet", "xdp"], default="packet", help="AF_PACKET (default) or AF_XDP"
     )
@@ -89,7 +123,48 @@ def _parser() -> argparse.ArgumentParser:
         metavar="MICROSECONDS",
         help="look for the next frame for this long before sleeping (0)",
     )
+    run.add_argument(
+        "--drain",
+        type=float,
+        default=5,
+        metavar="SECONDS",
+        help="for edited connections at the end (5)",
+    )
+    run.add_argument(
+        "--on-failure",
+        choices=["closed", "open"],
+        default="closed",
+        help="drop (default) or pass a failed worker's traffic until it is replaced",
+    )
+    run.add_argument(
+        "--patience",
+        type=float,
+        default=5,
+        metavar="SECONDS",
+        help="before a worker counts as stuck (5)",
+    )
+    run.add_argument("--state", metavar="FOLDER", help="for the control socket and the journal")
+    run.add_argument(
+        "--metrics",
+        metavar="[HOST:]PORT",
+        help="serve Prometheus metrics; HOST is 127.0.0.1 by default",
+    )
+    run.add_argument("--user", metavar="NAME", help="become this user once the interfaces are open")
     _add_engine_options(run)
+
+    _add_ctl(command("ctl", "ask or tell a running box something", takes_chain=False))
+
+    top = command("top", "watch a running box", takes_chain=False)
+    top.add_argument("--state", metavar="FOLDER", help=_WHICH_BOX)
+    top.add_argument(
+        "--interval", type=float, default=1, metavar="SECONDS", help="of the rates (1)"
+    )
+    top.add_argument("--count", type=int, metavar="N", help="stop after so many screens")
+
+    doctor = command("doctor", "check that this machine can be a box", takes_chain=False)
+    doctor.add_argument("interfaces", metavar="INTERFACE", nargs="*", help="those for `run`")
+    doctor.add_argument("--io", choices=["packet", "xdp"], default="packet", help="as for `run`")
+    doctor.add_argument("--workers", type=int, default=1, metavar="N", help="as for `run`")
 
     explain = command("explain", "show the classifier, the layout and the services of a chain")
     explain.add_argument("--format", choices=["text", "json", "dot"], default="text")

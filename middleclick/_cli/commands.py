@@ -5,7 +5,6 @@ import gc
 import os
 import signal
 import sys
-import threading
 from argparse import Namespace
 
 import middleclick
@@ -61,31 +60,49 @@ def replay(options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    stop = threading.Event()
-
-    def on_signal(*_: object) -> None:
-        if stop.is_set():  # a second signal gets out of a VNF that does not return
-            raise KeyboardInterrupt
-        stop.set()
-
     log_to_stderr()
     refuse_overlap({"chain file": options.chain}, {"event file": options.events})
+    gc.freeze()
     with _keep_stdout_for(options.events):
-        chain = _load(options.chain)
-        signal.signal(signal.SIGINT, on_signal)
-        signal.signal(signal.SIGTERM, on_signal)
-        summary = middleclick.run(
-            chain,
+        summary = middleclick.serve(
+            options.chain,
             options.inside,
             options.outside,
             events=options.events,
             limits=_limits(options),
-            stop=stop,
-            workers=options.workers,
             io=options.io,
             busy_poll=options.busy_poll / 1e6,
+            drain=options.drain,
+            workers=options.workers,
+            on_failure=options.on_failure,
+            patience=options.patience,
+            state=options.state,
+            metrics=options.metrics,
+            user=options.user,
         )
     print_summary(summary, events_kept=options.events is not None)
+
+
+def ctl(options: Namespace) -> None:
+    from middleclick._cli.ctl import ACTIONS
+
+    ACTIONS[options.action](middleclick.Control(options.state), options)
+
+
+def top(options: Namespace) -> None:
+    from middleclick._cli.top import watch
+
+    watch(middleclick.Control(options.state), options.interval, options.count)
+
+
+def doctor(options: Namespace) -> None:
+    findings = middleclick.diagnose(*options.interfaces, io=options.io, workers=options.workers)
+    for finding in findings:
+        print(printable(f"{finding.level:<8} {finding.text}"))
+        if finding.mend:
+            print(printable(f"{'':<8} mend: {finding.mend}"))
+    if problems := sum(finding.level == "problem" for finding in findings):
+        raise middleclick.MiddleClickError(f"{problems} of these will stop a box from working")
 
 
 def explain(options: Namespace) -> None:

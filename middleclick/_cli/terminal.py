@@ -22,11 +22,13 @@ _NOTEWORTHY = {
     "flows_lost": "flows that could not be continued, and were reset",
     "flows_evicted": "unanswered flows given up to make room",
     "flows_refused": "packets that found the flow table full (see --max-flows)",
+    "events_lost": "events that could not be written",
+    "worker_failures": "workers that failed",
     "handed_over": "frames handed to another worker",
 }
 
 
-def _size(count: float) -> str:
+def size(count: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
         if count < 1000:
             return f"{count:.0f} {unit}" if unit == "B" else f"{count:.1f} {unit}"
@@ -49,8 +51,8 @@ class Progress:
         if now - self._drawn < _REDRAW_SECONDS or not sys.stderr.isatty():
             return
         self._drawn = now
-        share = f" of {_size(self._total)} ({done / self._total:.0%})" if self._total else ""
-        self._draw(f"{_size(done)}{share}, {_size(done / (now - self._started))}/s")
+        share = f" of {size(self._total)} ({done / self._total:.0%})" if self._total else ""
+        self._draw(f"{size(done)}{share}, {size(done / (now - self._started))}/s")
 
     def __exit__(self, *_: object) -> None:
         if self._drawn != self._started:
@@ -64,12 +66,12 @@ def print_summary(summary: Summary, events_kept: bool) -> None:
     n = summary.counters
     lines = [f"warning: {printable(warning)}" for warning in summary.warnings]
     lines.append(
-        f"frames: {n['frames_in']:,} in ({_size(n['bytes_in'])}),"
-        f" {n['frames_out']:,} out ({_size(n['bytes_out'])}), in {summary.seconds:.2f} s"
+        f"frames: {n['frames_in']:,} in ({size(n['bytes_in'])}),"
+        f" {n['frames_out']:,} out ({size(n['bytes_out'])}), in {summary.seconds:.2f} s"
     )
     hint = " (--events FILE keeps them)" if n["events"] and not events_kept else ""
     lines.append(f"flows: {n['flows']:,}, edits: {n['edits']:,}, events: {n['events']:,}{hint}")
-    lines += [f"{what}: {n[name]:,}" for name, what in _NOTEWORTHY.items() if n[name]]
+    lines += [f"{what}: {n[name]:,}" for name, what in _NOTEWORTHY.items() if n.get(name)]
     drops = [
         f"{name.removeprefix('dropped_').replace('_', ' ')} {count:,}"
         for name, count in n.items()

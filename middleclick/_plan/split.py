@@ -38,6 +38,7 @@ class Split(Value):
     """The source and the destination; with `by_side`, the inside and the outside."""
     connections: bool
     listed_keys: bool = False
+    translated: bool = False
     by_side: bool = False
     ignored: frozenset[int] = frozenset()
 
@@ -49,6 +50,16 @@ class Split(Value):
             return f"the {self.ends[0]} of both ends{balanced}"
         named = zip(self.ends, ("source", "destination"), strict=True)
         return " and ".join(f"the {end} of the {name}" for end, name in named if end)
+
+    def serves(self, finest: "Split") -> bool:
+        """Whether a chain whose own choice is `finest` is safe under this split too."""
+        if self.by_side or finest.translated:
+            return self == finest
+        return (
+            all(own & other == own for own, other in zip(self.ends, finest.ends, strict=True))
+            and self.connections >= finest.connections
+            and self.listed_keys >= finest.listed_keys
+        )
 
     def native(self, workers: int, own: int) -> dict[str, Any]:
         """Its `mc_split`."""
@@ -113,7 +124,7 @@ def choose_split(plan: Plan, *, live: bool) -> Split:
             source = destination = source & destination
         if not (source or destination):
             raise Unsplittable(_clash(place, keyed[0], own, bool(one_way), live))
-    return Split((source, destination), bool(plan.connection_test), bool(keyed))
+    return Split((source, destination), bool(plan.connection_test) or not keyed, bool(keyed))
 
 
 def _covered(place: Placement, address: int, port_at: int) -> End:
@@ -158,12 +169,12 @@ def _translated(translators: list[Placement], live: bool) -> Split:
         raise Unsplittable(f"in a replay, the choices of {names} depend on all earlier flows")
     kinds = {vnf._translation for vnf in vnfs}
     if kinds == {"inside"}:
-        return Split((End(), _NOTHING), connections=True, by_side=True)
+        return Split((End(), _NOTHING), connections=True, translated=True, by_side=True)
     if kinds == {"any"}:
-        return Split((End(), End()), connections=True)
+        return Split((End(), End()), connections=True, translated=True)
     if kinds != {"service"}:
         raise Unsplittable(f"no one split is known to survive the translations of {names}")
     ignored = frozenset(_word_sum(address) for vnf in vnfs for address in vnf._service)
     if len(ignored) > lib.MC_MAX_IGNORED:
         raise Unsplittable(f"{names} has more than {lib.MC_MAX_IGNORED} addresses and no source=")
-    return Split((End(), End()), connections=True, ignored=ignored)
+    return Split((End(), End()), connections=True, translated=True, ignored=ignored)

@@ -141,6 +141,8 @@ class Lab:
         try:
             self.folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="lab-"))
             """A scratch folder that is removed with the lab."""
+            self.state = os.path.join(self.folder, "state")
+            """The state folder of the chain that `wire` runs, for `Control`."""
             self.box = Host(self)
             self.client = Host(self, "192.0.2.1", "2001:db8::1")
             self.server = Host(self, "192.0.2.2", "2001:db8::2")
@@ -176,8 +178,12 @@ class Lab:
 
     @contextlib.contextmanager
     def wire(self, chain_file: Path, *options: str) -> Iterator[Running]:
-        """Runs `middleclick run CHAIN inside outside OPTIONS` in the box for the block."""
+        """Runs `middleclick run CHAIN inside outside OPTIONS` in the box for the block.
+
+        Unless OPTIONS say otherwise, it does not drain at the end.
+        """
         command = sys.executable, "-m", "middleclick", "run", chain_file, "inside", "outside"
+        options = "--drain=0", f"--state={self.state}", *options
         descriptor, log = tempfile.mkstemp(dir=self.folder)
         with open(descriptor, "wb") as file:
             running = Running(self.box.start(*command, *options, stderr=file), log)

@@ -78,18 +78,18 @@ static uint64_t classify_mirrored(mc_engine *e, mc_packet *p) {
     return tests;
 }
 
-/* True if the first stage that the packet could meet from `side` drops it. The bits in `unknown`
- * are yet to be looked up, and so is whether the packet has a session. */
-static bool is_doomed(const mc_engine *e, uint64_t tests, uint64_t unknown, int side) {
+/* The first stage that the packet could meet from `side`, if that drops it; else NULL. The bits in
+ * `unknown` are yet to be looked up, and so is whether the packet has a session. */
+static const mc_stage *doom(const mc_engine *e, uint64_t tests, uint64_t unknown, int side) {
     for (int i = 0; i < e->stage_count; i++) {
         const mc_stage *s = e->stages[side == MC_INSIDE ? i : e->stage_count - 1 - i];
         if (!mc_stage_wants(s, tests | unknown))
             continue;
         if (s->place.drops == MC_DROPS_NEW && !unknown && tests & s->place.match)
-            return true;
-        return s->place.drops == MC_DROPS_ALL && mc_stage_wants(s, tests);
+            return s;
+        return s->place.drops == MC_DROPS_ALL && mc_stage_wants(s, tests) ? s : NULL;
     }
-    return false;
+    return NULL;
 }
 
 static mc_flow *find(mc_engine *e, mc_lookup *l, mc_packet *p) {
@@ -142,7 +142,9 @@ static void take_syn(mc_engine *e, mc_packet *p) {
     }
 }
 
-static bool drop_early(mc_engine *e) {
+static bool drop_early(mc_engine *e, const mc_stage *by) {
+    e->board->vnfs[by->place.label].calls++;
+    e->board->vnfs[by->place.label].drops++;
     e->count.dropped_by_vnf++;
     return false;
 }
@@ -151,9 +153,10 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
     bool live = e->config.live, classified = e->config.packet_tests;
     uint64_t own = classified ? classify(e, p) : 0, known = own & e->config.packet_tests;
     uint64_t unknown = e->config.flow_tests | e->config.connection_test;
-    if (known & e->drop_tests && is_doomed(e, known, unknown, live ? p->frame.from : MC_INSIDE) &&
-        (live || is_doomed(e, known, unknown, MC_OUTSIDE)))
-        return drop_early(e);
+    const mc_stage *by;
+    if (known & e->drop_tests && (by = doom(e, known, unknown, live ? p->frame.from : MC_INSIDE)) &&
+        (live || doom(e, known, unknown, MC_OUTSIDE)))
+        return drop_early(e, by);
 
     if (l->wanted && (p->flow = find(e, l, p)) && is_syn(e, p) && !(mc_tcp_flags(p) & MC_ACK))
         take_syn(e, p);
@@ -165,13 +168,27 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
     p->from_client = sent_by_client(e, p);
     bool needs_flow = orient(e, p, classified ? own : classify(e, p));
     p->frame.from = live ? p->frame.from : recorded_side(e, p);
-    if (p->tests & e->drop_tests && is_doomed(e, p->tests, 0, p->frame.from))
-        return drop_early(e);
+    if (p->tests & e->drop_tests && (by = doom(e, p->tests, 0, p->frame.from)))
+        return drop_early(e, by);
     if (needs_flow && l->wanted) {
         mc_flow_make_room(e);
         open_connection(e, l, p);
     }
     return true;
+}
+
+bool mc_admit_claims(mc_engine *e, const mc_packet *parsed) {
+    mc_packet p;
+    mc_lookup l;
+    p.frame = parsed->frame;
+    p.at = parsed->at;
+    mc_admit_prepare(e, &l, &p);
+    mc_flow *flow = l.wanted ? mc_table_find(&e->tables[0], &l.key, l.hash) : NULL;
+    if (!flow || !mc_flow_is_closed(flow) || (mc_tcp_flags(&p) & (MC_SYN | MC_ACK)) != MC_SYN)
+        return flow;
+    mc_flow_expire(e, flow, true);
+    mc_engine_advance(e, e->now);
+    return false;
 }
 
 void mc_stage_readmit(mc_stage *stage, mc_packet *p) {

@@ -16,3 +16,16 @@ const char *mc_counter_name(size_t index) {
 uint64_t mc_engine_counter(const mc_engine *e, size_t index) {
     return *(const uint64_t *)((const char *)&e->count + counters[index].offset);
 }
+
+void mc_counters_add(mc_counters *to, const mc_counters *more) {
+#define ADD(name) to->name += more->name;
+    MC_COUNTERS(ADD)
+#undef ADD
+}
+
+void mc_engine_count_event(mc_engine *e, uint32_t label, bool error) {
+    e->count.events++;
+    e->count.vnf_errors += error;
+    e->board->vnfs[label].events++;
+    e->board->vnfs[label].errors += error;
+}

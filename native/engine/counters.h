@@ -9,8 +9,12 @@
     X(bytes_out)                                                                                   \
     X(flows)                                                                                       \
     X(flows_open)                                                                                  \
+    X(flows_dependent)                                                                             \
     X(classifications)                                                                             \
     X(events)                                                                                      \
+    X(events_lost)                                                                                 \
+    X(vnf_errors)                                                                                  \
+    X(tap_lost)                                                                                    \
     X(lookups)                                                                                     \
     X(tcp_connections)                                                                             \
     X(python_calls)                                                                                \
@@ -31,6 +35,9 @@
     X(handed_over)                                                                                 \
     X(dropped_by_vnf)                                                                              \
     X(dropped_closed)                                                                              \
+    X(dropped_no_flow)                                                                             \
+    X(dropped_damaged)                                                                             \
+    X(dropped_draining)                                                                            \
     X(dropped_fragments)                                                                           \
     X(dropped_signed)                                                                              \
     X(dropped_stale)                                                                               \
@@ -48,5 +55,7 @@ typedef struct {
     MC_COUNTERS(FIELD)
 #undef FIELD
 } mc_counters;
+
+void mc_counters_add(mc_counters *to, const mc_counters *more);
 
 #endif

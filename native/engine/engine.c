@@ -20,6 +20,7 @@ mc_engine *mc_engine_new(const mc_config *config) {
     e->config = *config;
     e->config.split.workers = MC_MAX(config->split.workers, 1);
     e->queue_end = &e->queue;
+    e->board = config->board;
     bool made =
         (e->classifier = mc_classifier_new(&config->rules)) && mc_fragments_init(e) &&
         mc_bytes_append(&e->inside, config->inside, config->inside_count * sizeof *config->inside);
@@ -68,6 +69,10 @@ static bool take_far_view(mc_engine *e, mc_packet *p) {
 }
 
 static void leave(mc_engine *e, mc_packet *p) {
+    if (p->mark && p->flow && e->sink->note && !e->sink->note(e->sink, p)) {
+        e->count.dropped_no_memory++;
+        return;
+    }
     if (p->far_view)
         take_far_view(e, p);
     if (p->mtu)
@@ -175,12 +180,11 @@ static void flush(mc_engine *e) {
     mc_arena_reset(&e->frames);
 }
 
-void mc_engine_emit(mc_engine *e, void *binding, mc_flow *flow, const char *event,
+void mc_engine_emit(mc_engine *e, void *binding, uint32_t label, mc_flow *flow, const char *event,
                     const mc_value *values, size_t count) {
+    mc_engine_count_event(e, label, false);
     if (e->config.wants_events && !e->discarding)
         e->config.host.emit(binding, flow, event, values, count);
-    else
-        e->count.events++;
 }
 
 void mc_engine_charge(mc_engine *e, mc_account *a, size_t bytes) {
@@ -289,7 +293,7 @@ static void receive(mc_counters *count, mc_packet *p) {
     p->wire_frames = 1;
     p->wire_bytes = p->frame.len + p->frame.missing;
     p->changed = p->ghost = false;
-    p->mtu = 0;
+    p->mtu = p->mark = 0;
     p->origin = NULL;
     count->frames_in++;
     count->bytes_in += p->frame.len;
@@ -330,11 +334,13 @@ void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     flush(e);
 }
 
-void mc_engine_overhear(mc_engine *e, const mc_frame *frame, int stage) {
+void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind) {
     mc_packet p = {.frame = *frame, .wire_frames = 1, .wire_bytes = frame->len};
     mc_packet_parse(&p);
     e->overhearing = true;
-    e->stages[stage]->ops->process(e->stages[stage], &p);
+    for (int i = 0; i < e->stage_count; i++)
+        if (e->stages[i]->place.kind == kind)
+            e->stages[i]->ops->process(e->stages[i], &p);
     e->overhearing = false;
     settle(e);
     flush(e);
@@ -356,6 +362,8 @@ void mc_engine_finish(mc_engine *e) {
 }
 
 void mc_engine_stop(mc_engine *e) { atomic_store(&e->stopping, true); }
+
+void mc_engine_drain_connections(mc_engine *e) { e->draining = true; }
 
 int64_t mc_engine_now(const mc_engine *e) { return e->now; }
 

@@ -22,18 +22,27 @@
 
 /* ---- For drivers ---- */
 
+/* Of a segment that the box has made: whether its connection could now go on without the box. */
+typedef enum { MC_MARK_NONE, MC_MARK_FREE, MC_MARK_DEPENDS } mc_mark_kind;
+
 typedef struct mc_sink {
     /* The frame's bytes stay valid until `flush`; the packet itself does not. */
     void (*send)(struct mc_sink *sink, const mc_packet *p);
     void (*flush)(struct mc_sink *sink);
-    /* Optional. Has the other workers overhear the frame at this stage. */
-    void (*share)(struct mc_sink *sink, const mc_packet *p, int stage);
+    /* The rest is optional. This has the other engines' VNFs of a kind overhear the frame. */
+    void (*share)(struct mc_sink *sink, const mc_packet *p, uint32_t kind);
+    /* Sees a packet with a `mark` before it leaves. False: it must not. */
+    bool (*note)(struct mc_sink *sink, const mc_packet *p);
+    /* A flow that is `journaled` ends. */
+    void (*forget)(struct mc_sink *sink, const mc_flow *flow);
+    /* True if another engine has a connection with this key. */
+    bool (*taken)(struct mc_sink *sink, const mc_engine *asking, const mc_key *key);
 } mc_sink;
 
 /* Runs up to MC_BATCH packets, of which the driver has set `frame`, and flushes the sink. */
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count);
-/* Shows one stage a frame that another worker has shared. It goes no further. */
-void mc_engine_overhear(mc_engine *e, const mc_frame *frame, int stage);
+/* Shows the VNFs of a kind a frame that another engine has shared. It goes no further. */
+void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind);
 /* Lets time pass, and flushes the sink. */
 void mc_engine_advance(mc_engine *e, int64_t now);
 /* Ends every session, and flushes the sink. */
@@ -90,6 +99,7 @@ struct mc_engine {
     mc_account *accounts[64]; /* by their highest bit, the largest first */
     mc_config config;
     mc_counters count;
+    mc_board *board;
     int64_t now;
     mc_sink *sink;
     const mc_packet *at_hand; /* the latest of the batch to have entered, or NULL */
@@ -114,6 +124,7 @@ struct mc_engine {
     struct mc_codecs *codecs; /* loaded when first needed */
     atomic_bool stopping;
     bool overhearing;
+    bool draining;
     bool discarding; /* being freed */
     bool muted;      /* what stages send goes nowhere */
 };
@@ -125,7 +136,7 @@ bool mc_engine_add(mc_engine *e, mc_stage *stage);
 mc_packet *mc_engine_make(mc_engine *e, const mc_packet *model, size_t len);
 /* Gives a whole packet another payload, and seals it. False, and counted, if that cannot be. */
 bool mc_engine_set_payload(mc_engine *e, mc_packet *p, const void *bytes, size_t len);
-void mc_engine_emit(mc_engine *e, void *binding, mc_flow *flow, const char *event,
+void mc_engine_emit(mc_engine *e, void *binding, uint32_t label, mc_flow *flow, const char *event,
                     const mc_value *values, size_t count);
 void mc_engine_charge(mc_engine *e, mc_account *account, size_t bytes);
 /* Runs what stages have sent. Not from within a stage. */
@@ -148,6 +159,12 @@ mc_flow *mc_stage_find(mc_stage *stage, mc_packet *p);
 /* The packet's flow at the stage's level, made if need be. NULL, and counted, at the limit. */
 static inline mc_flow *mc_stage_flow(mc_stage *stage, mc_packet *p) {
     return !stage->place.level && p->flow ? p->flow : mc_stage_find(stage, p);
+}
+
+/* What a stage's `process` returns for a packet that can have no flow. */
+static inline bool mc_stage_lacks_flow(mc_stage *stage, mc_access access) {
+    stage->engine->count.dropped_no_flow += access != MC_READ;
+    return access == MC_READ;
 }
 
 static inline bool mc_stage_wants(const mc_stage *stage, uint64_t tests) {

@@ -137,6 +137,8 @@ void mc_flow_expire(mc_engine *e, mc_flow *flow, bool force) {
         mc_timers_set(timers_of(e, flow), &flow->timer, next);
         return;
     }
+    if (flow->journaled && e->sink)
+        e->sink->forget(e->sink, flow);
     mc_table_remove(&e->tables[flow->level], flow);
     e->count.flows_open--;
 }
@@ -160,3 +162,16 @@ void mc_flow_make_room(mc_engine *e) {
         mc_flow_expire(e, flow, true);
     }
 }
+
+size_t mc_engine_flows(const mc_engine *e, mc_flow_state *flows, size_t room) {
+    const mc_table *t = &e->tables[0];
+    size_t count = 0;
+    for (size_t i = 0; i < t->round + t->split && count < room; i++)
+        for (const mc_flow *f = t->buckets[i]; f && count < room; f = f->same_bucket)
+            flows[count++] =
+                (mc_flow_state){f,       e->now - f->seen,          f->tests,
+                                f->open, mc_flow_is_established(f), mc_flow_is_closed(f)};
+    return count;
+}
+
+bool mc_engine_is_spent(const mc_engine *e) { return !e->tables[0].count && !e->datagrams.count; }

@@ -1,4 +1,4 @@
-/* Which worker a packet belongs to. io/fanout.c has the kernel work out the same. */
+/* Which worker a packet belongs to. live/fanout.c has the kernel work out the same. */
 #ifndef MC_SPLIT_H
 #define MC_SPLIT_H
 

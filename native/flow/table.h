@@ -21,6 +21,7 @@ struct mc_flow {
     bool guessed;   /* its opening was not seen, so `client` may be wrong */
     bool used;      /* a stage has had a session on it */
     bool young;     /* it has not got going, and gives way when the table is full */
+    bool journaled;
     uint8_t level;
     uint8_t phase;  /* of TCP */
     int64_t seen;   /* its latest packet */

@@ -21,7 +21,8 @@ void mc_http_fault(mc_http_side *s, const char *reason) {
                                {"from_client", MC_TRUTH, .number = s->is_request},
                                {"closed", MC_TRUTH, .number = s->guards}};
     if (!pipe->closed)
-        mc_engine_emit(pipe->engine, s->reader->vnf->binding, pipe->flow, "http_error", values, 3);
+        mc_engine_emit(pipe->engine, s->reader->vnf->binding, s->reader->vnf->label, pipe->flow,
+                       "http_error", values, 3);
     pipe->engine->count.http_errors += !pipe->closed;
     pipe->closed |= s->guards;
 }

@@ -99,6 +99,7 @@ typedef struct mc_packet {
     bool changed;  /* by the VNF at hand */
     bool ghost;    /* a reassembled copy of fragments that have gone on */
     bool far_view; /* a recorded reply, to be shown as the far side of a translation sent it */
+    uint8_t mark;  /* mc_mark_kind */
     uint16_t mtu;  /* not 0: it leaves in fragments if its datagram is longer */
     struct mc_stage *stage; /* the one it is at, or NULL after the last */
     struct mc_packet *next;
@@ -182,10 +183,13 @@ typedef struct {
     bool (*translate)(mc_call *call, mc_packet *p, const mc_endpoint ends[2], bool turn);
     /* A keyed hash, for tables that the network fills. */
     uint32_t (*hash)(const mc_call *call, const mc_endpoint *key);
-    /* Whether a packet like `p`, with this source and destination, would come to this worker. */
+    /* Whether a packet like `p`, with this source and destination, would come to this worker, and
+     * not to a chain from before a reload. */
     bool (*owns)(const mc_call *call, const mc_packet *p, const mc_endpoint ends[2]);
     /* Live, shows the packet to this VNF in the other workers too. It must have no sessions. */
     void (*share)(mc_call *call, const mc_packet *p);
+    /* Counts packets that the VNF took, and has now given up. */
+    void (*count_drops)(mc_call *call, size_t count);
 } mc_api;
 
 struct mc_call {

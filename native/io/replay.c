@@ -63,7 +63,9 @@ static void flush_nothing(mc_sink *sink) { (void)sink; }
 
 mc_replay *mc_replay_new(mc_engine *e, int in, int out, bool resizes) {
     mc_replay *r = calloc(1, sizeof *r);
-    if (!r || (e->config.split.workers > 1 && !(r->sorter = mc_sorter_new(&e->config)))) {
+    mc_sorter_rule rule = mc_sorter_by_worker(&e->config.split, false);
+    if (!r ||
+        (e->config.split.workers > 1 && !(r->sorter = mc_sorter_new(&rule, e->config.seed)))) {
         free(r);
         return NULL;
     }

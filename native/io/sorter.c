@@ -21,7 +21,8 @@ typedef struct kept {
 } kept;
 
 struct mc_sorter {
-    const mc_config *config;
+    mc_sorter_rule rule;
+    const uint64_t *seed;
     mc_table datagrams;
     mc_flow *by_age[MC_FRAGMENT_DATAGRAMS]; /* a ring */
     size_t added;
@@ -29,10 +30,20 @@ struct mc_sorter {
     size_t count, bytes, placed;
 };
 
-mc_sorter *mc_sorter_new(const mc_config *config) {
+static uint32_t choose_worker(void *split, const mc_packet *p, bool ports) {
+    return mc_split_owner(split, p, ports);
+}
+
+mc_sorter_rule mc_sorter_by_worker(const mc_split *split, bool sided) {
+    return (mc_sorter_rule){choose_worker, (void *)split, split->ports[0] || split->ports[1], sided,
+                            .own = split->own};
+}
+
+mc_sorter *mc_sorter_new(const mc_sorter_rule *rule, const uint64_t *seed) {
     mc_sorter *s = calloc(1, sizeof *s);
     if (s && mc_table_init(&s->datagrams, MC_FRAGMENT_DATAGRAMS, sizeof(datagram))) {
-        s->config = config;
+        s->rule = *rule;
+        s->seed = seed;
         return s;
     }
     free(s);
@@ -83,11 +94,11 @@ static mc_sorting sort_fragment(mc_sorter *s, const mc_packet *p, int64_t now, u
               .worker = *worker,
               .len = part.end - part.start,
               .total = part.last ? part.end : 0};
-    mc_key_of_datagram(&k.key, p, s->config->live);
-    uint32_t hash = mc_key_hash(&k.key, s->config->seed);
+    mc_key_of_datagram(&k.key, p, s->rule.sided);
+    uint32_t hash = mc_key_hash(&k.key, s->seed);
     mc_flow *known = mc_table_find(&s->datagrams, &k.key, hash);
     if (!p->at.later_fragment) {
-        *worker = mc_split_owner(&s->config->split, p, true);
+        *worker = s->rule.choose(s->rule.context, p, true);
         if (known || (known = add(s, &k.key, hash))) {
             known->seen = now;
             *(datagram *)known->scratchpad = (datagram){*worker, k.len, 0};
@@ -108,16 +119,15 @@ static mc_sorting sort_fragment(mc_sorter *s, const mc_packet *p, int64_t now, u
 }
 
 mc_sorting mc_sorter_sort(mc_sorter *s, const mc_frame *frame, int64_t now, uint32_t *worker) {
-    const mc_split *split = &s->config->split;
     mc_packet p;
     p.frame = *frame;
     mc_packet_parse(&p);
     bool fragment = p.at.parsed == MC_PARSED_FRAGMENT;
-    *worker = mc_split_owner(split, &p, !fragment);
-    if (!fragment || !(split->ports[0] || split->ports[1]))
+    *worker = s->rule.choose(s->rule.context, &p, !fragment);
+    if (!fragment || !s->rule.by_ports)
         return MC_SORTED;
-    return s->config->live && *worker != split->own ? MC_UNSORTED
-                                                    : sort_fragment(s, &p, now, worker);
+    return s->rule.divided && *worker != s->rule.own ? MC_UNSORTED
+                                                     : sort_fragment(s, &p, now, worker);
 }
 
 const mc_frame *mc_sorter_next(mc_sorter *s, int64_t now, uint32_t *worker) {

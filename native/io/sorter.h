@@ -1,5 +1,5 @@
-/* Finds each frame's worker. Only the first fragment of a datagram shows the ports, so the sorter
- * remembers where that went, and keeps fragments that come before it. */
+/* Finds each frame's worker, or its engine. Only the first fragment of a datagram shows the ports,
+ * so the sorter remembers where that went, and keeps fragments that come before it. */
 #ifndef MC_SORTER_H
 #define MC_SORTER_H
 
@@ -18,8 +18,20 @@ typedef enum {
     MC_KEPT,     /* a copy will come from mc_sorter_next */
 } mc_sorting;
 
-/* `config` is borrowed. NULL without memory. */
-mc_sorter *mc_sorter_new(const mc_config *config);
+typedef struct {
+    uint32_t (*choose)(void *context, const mc_packet *p, bool ports);
+    void *context;
+    bool by_ports; /* otherwise a fragment is like any other packet */
+    bool sided;    /* a frame's side is known */
+    bool
+        divided; /* each worker sees some frames, and sorts the datagrams whose addresses it owns */
+    uint32_t own;
+} mc_sorter_rule;
+
+/* Borrows the split. */
+mc_sorter_rule mc_sorter_by_worker(const mc_split *split, bool sided);
+/* Borrows the seed. NULL without memory. */
+mc_sorter *mc_sorter_new(const mc_sorter_rule *rule, const uint64_t *seed);
 mc_sorting mc_sorter_sort(mc_sorter *s, const mc_frame *frame, int64_t now, uint32_t *worker);
 /* A kept frame whose time has come, or NULL. It is valid until the next call. */
 const mc_frame *mc_sorter_next(mc_sorter *s, int64_t now, uint32_t *worker);

@@ -49,7 +49,7 @@ static bool process(mc_stage *stage, mc_packet *p) {
     if (!mc_is_whole(p))
         return true;
     if (!mc_stage_flow(stage, p))
-        return mc_stack_access(&s->stack, p->tests) == MC_READ;
+        return mc_stage_lacks_flow(stage, mc_stack_access(&s->stack, p->tests));
     uint64_t *slot = slot_of(stage, p->flow), tests = p->tests & stage->place.any;
     if (*slot == CLOSED) {
         e->count.dropped_closed++;
@@ -64,6 +64,7 @@ static bool process(mc_stage *stage, mc_packet *p) {
     run_vnfs(s, p);
     if (s->pipe.closed) {
         e->count.flows_closed++;
+        e->count.dropped_closed++;
         mc_stack_close(&s->stack, p->flow, *slot);
         *slot = CLOSED;
         return false;

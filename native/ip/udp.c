@@ -210,10 +210,11 @@ static bool process(mc_stage *stage, mc_packet *p) {
     bool reads = mc_stack_access((mc_stack *)stage, p->tests) == MC_READ;
     mc_flow *flow = mc_stage_flow(stage, p);
     if (!flow)
-        return reads;
+        return mc_stage_lacks_flow(stage, mc_stack_access((mc_stack *)stage, p->tests));
     udp_slot *slot = slot_of(stage, flow);
     if (slot->closed || (e->config.live && mc_packet_check(p) != MC_CHECK_GOOD)) {
         (*(slot->closed ? &e->count.dropped_closed : &e->count.bad_checksums))++;
+        e->count.dropped_damaged += !slot->closed && !reads;
         return reads;
     }
     udp_flow *u = slot->open ? slot->open : open_flow((mc_stack *)stage, flow);

@@ -128,6 +128,25 @@ uint64_t mc_py_notice(void *stream, mc_notice what, int64_t value) {
     return leave(self, PyErr_Occurred() ? fail(self) : MC_WANT_NOTHING, gil);
 }
 
+void mc_py_edited(void *stream, const mc_span *span, mc_slice around) {
+    enum { CONTEXT = 40 };
+    PyGILState_STATE gil = PyGILState_Ensure();
+    mc_py_stream *self = stream;
+    const char *old = span->len ? (const char *)span->data : "";
+    size_t at = span->len ? (size_t)(span->data - around.data) : 0;
+    Py_ssize_t before = (Py_ssize_t)MC_MIN(at, CONTEXT);
+    Py_ssize_t after = span->len ? (Py_ssize_t)MC_MIN(around.len - at - span->len, CONTEXT) : 0;
+    mc_slice body = span->body.data ? span->body : (mc_slice){(const uint8_t *)old, span->len};
+    Py_XDECREF(PyObject_CallMethod(
+        (PyObject *)self->session->binding->host, "edited", "OLy#y#y#(y#y#y#)", self,
+        (long long)span->offset, old - before, before, old, (Py_ssize_t)span->len, old + span->len,
+        after, span->before.data, (Py_ssize_t)span->before.len, body.data, (Py_ssize_t)body.len,
+        span->after.data, (Py_ssize_t)span->after.len));
+    if (PyErr_Occurred())
+        mc_py_fail(self->session->binding, NULL);
+    PyGILState_Release(gil);
+}
+
 void mc_py_forget(void *stream) {
     PyGILState_STATE gil = PyGILState_Ensure();
     mc_py_stream *self = stream;

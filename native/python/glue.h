@@ -26,7 +26,7 @@ typedef struct {
     /* For a packet VNF, the second and third are those of its batches and packets. */
     PyTypeObject *session_type, *stream_type, *span_type, *state_type;
     Py_ssize_t state_size;
-    int access, wants_close;
+    int access, wants_close, label;
     /* The literals that it searched for last, which are usually the next ones too. */
     PyObject *given, *literals;
     uint64_t automaton;
@@ -115,6 +115,7 @@ uint64_t mc_py_start(void *binding, mc_flow *flow, void **session, mc_reader *re
                      bool from_client, void **stream);
 uint64_t mc_py_resume(void *stream, mc_span *span);
 uint64_t mc_py_notice(void *stream, mc_notice what, int64_t value);
+void mc_py_edited(void *stream, const mc_span *span, mc_slice around);
 void mc_py_forget(void *stream);
 void mc_py_close(void *binding, mc_flow *flow, void **session);
 void mc_py_emit(void *binding, mc_flow *flow, const char *event, const mc_value *values,

@@ -3,8 +3,8 @@
 static int enter(void) { return (int)PyGILState_Ensure(); }
 static void leave(int gil) { PyGILState_Release((PyGILState_STATE)gil); }
 
-static const mc_host host = {mc_py_start, mc_py_resume, mc_py_notice, mc_py_forget,
-                             mc_py_close, mc_py_emit,   enter,        leave};
+static const mc_host host = {mc_py_start, mc_py_resume, mc_py_notice, mc_py_forget, mc_py_close,
+                             mc_py_emit,  mc_py_edited, enter,        leave};
 
 void mc_py_dealloc(PyObject *self) {
     PyObject_GC_UnTrack(self);

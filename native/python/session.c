@@ -43,10 +43,10 @@ PyTypeObject mc_py_host_type = {
 static PyObject *binding_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     (void)keywords;
     mc_py_binding b = {0}, *self;
-    if (!PyArg_ParseTuple(args, "O!OOO!O!O!O!nip", &mc_py_host_type, &b.host, &b.vnf, &b.process,
+    if (!PyArg_ParseTuple(args, "O!OOO!O!O!O!nipi", &mc_py_host_type, &b.host, &b.vnf, &b.process,
                           &PyType_Type, &b.session_type, &PyType_Type, &b.stream_type, &PyType_Type,
                           &b.span_type, &PyType_Type, &b.state_type, &b.state_size, &b.access,
-                          &b.wants_close) ||
+                          &b.wants_close, &b.label) ||
         !(self = (mc_py_binding *)type->tp_alloc(type, 0)))
         return NULL;
     b.ob_base = self->ob_base;
@@ -82,6 +82,7 @@ PyTypeObject mc_py_binding_type = {
     .tp_members =
         (PyMemberDef[]){{"host", T_OBJECT, offsetof(mc_py_binding, host), READONLY, NULL},
                         {"vnf", T_OBJECT, offsetof(mc_py_binding, vnf), READONLY, NULL},
+                        {"label", T_INT, offsetof(mc_py_binding, label), READONLY, NULL},
                         {"access", T_INT, offsetof(mc_py_binding, access), READONLY, NULL},
                         {0}},
 };

@@ -37,6 +37,18 @@ void mc_reader_forward(mc_reader *r, const uint8_t *data, size_t len) {
         p->output(p, data, len);
 }
 
+static mc_vnf_counts *counts(const mc_reader *r) {
+    return &r->pipe->engine->board->vnfs[r->vnf->label];
+}
+
+/* Time is charged to the VNF from here until `running` is set back to what this returns. */
+static uint32_t begin_work(const mc_reader *r) {
+    mc_board *board = r->pipe->engine->board;
+    uint32_t outer = board->running;
+    board->running = r->vnf->label;
+    return outer;
+}
+
 static void take_border(mc_pipe *p, mc_reader *r);
 
 static int64_t next_border(const mc_reader *r) {
@@ -103,12 +115,15 @@ static void skip(mc_reader *r, view *v, size_t len) {
 
 static void obey(mc_reader *r, uint64_t want) {
     r->pipe->engine->count.python_calls++;
+    counts(r)->calls++;
     r->want = want;
     r->suspended = true;
-    if (wanted(r) == MC_WANT_CLOSE || (wanted(r) == MC_WANT_FAILED && r->holds))
+    if (wanted(r) == MC_WANT_CLOSE || (wanted(r) == MC_WANT_FAILED && r->holds)) {
+        counts(r)->drops += !r->pipe->closed;
         r->pipe->closed = true;
-    else if (wanted(r) == MC_WANT_FAILED)
+    } else if (wanted(r) == MC_WANT_FAILED) {
         r->want = MC_WANT_NOTHING;
+    }
 }
 
 static void run_out_of_memory(mc_reader *r) {
@@ -141,6 +156,9 @@ static void give(mc_reader *r, view *v, size_t len) {
                    (span.body.data &&
                     (span.body.len != len || (len && memcmp(span.body.data, span.data, len))));
     e->count.edits += changed;
+    counts(r)->edits += changed;
+    if (changed && e->config.wants_edits)
+        e->config.host.edited(r->stream, &span, (mc_slice){v->data, v->len});
     r->pipe->edits += changed;
     r->pipe->growth +=
         (int64_t)(span.before.len + span.after.len + (span.body.data ? span.body.len - len : 0));
@@ -280,8 +298,10 @@ static void start(mc_reader *r) {
     if (r->started)
         return;
     r->started = true;
+    uint32_t outer = begin_work(r);
     obey(r, p->engine->config.host.start(r->vnf->binding, p->flow, mc_session_slot(r->vnf, p->flow),
                                          r, p->from_client, &r->stream));
+    p->engine->board->running = outer;
 }
 
 static void run(mc_reader *r, const uint8_t *data, size_t len, border_kind border) {
@@ -313,11 +333,13 @@ static void run(mc_reader *r, const uint8_t *data, size_t len, border_kind borde
         v.data = r->held.data;
 
     r->stalled = false;
+    uint32_t outer = begin_work(r);
     while (!p->closed && wanted(r) != MC_WANT_NOTHING) {
         r->stalled = p->full && r->holds;
         if (r->stalled || !serve(r, &v, border))
             break;
     }
+    p->engine->board->running = outer;
     if (wanted(r) == MC_WANT_NOTHING)
         skip(r, &v, v.len - v.at);
     keep_rest(r, &v);

@@ -36,7 +36,9 @@ void mc_stack_close(mc_stack *s, mc_flow *flow, uint64_t tests) {
     for (const mc_stream_vnf *vnf = s->vnfs; vnf < s->vnfs + s->count; vnf++) {
         if (!(vnf->test & tests))
             continue;
+        e->board->running = vnf->label;
         e->config.host.close(vnf->binding, flow, mc_session_slot(vnf, flow));
+        e->board->running = 0;
         memset(flow->scratchpad + vnf->offset, 0, MC_SESSION_SLOT + vnf->scratchpad_size);
     }
 }

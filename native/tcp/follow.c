@@ -184,8 +184,10 @@ static bool take_data(mc_half *h, const mc_segment *s, int64_t start) {
 
 void mc_follow_segment(mc_half *h, const mc_segment *s) {
     mc_tcp *c = h->conn;
-    if (is_doubtful(h, s))
+    if (is_doubtful(h, s)) {
+        mc_tcp_count(c)->dropped_damaged += shows(h);
         return;
+    }
     if (s->flags & MC_SYN && !greet(h, s))
         return;
     if (!h->synced)

@@ -112,6 +112,10 @@ void mc_half_emit(mc_half *h, const mc_fields *f) {
     if (!same)
         mc_ring_copy(&h->out, offset, f->len, mc_payload(p));
     set_ecn(h, p, f);
+    /* An earlier stage's mark comes with the segments that this one has had from it. */
+    if (h->conn->mode == MC_SPLICED)
+        p->mark = (uint8_t)MC_MAX(mc_splice_is_needed(h->conn) ? MC_MARK_DEPENDS : MC_MARK_FREE,
+                                  MC_MAX(h->model.mark, h->peer->model.mark));
 
     bool offload = mc_tcp_engine(h->conn)->config.offload;
     uint32_t mss = offload ? mc_half_mss(h, f->options_len) : UINT32_MAX;

@@ -27,6 +27,10 @@ static void take_output(mc_pipe *pipe, const uint8_t *data, size_t len) {
         h->verbatim = data;
         h->verbatim_at = h->out.end;
     }
+    const mc_piece *piece = h->feeding;
+    uintptr_t into = piece ? (uintptr_t)data - (uintptr_t)piece->data : 0;
+    if (!piece || into >= piece->len || piece->offset + (int64_t)into != h->out.end)
+        h->altered_to = h->out.end + (int64_t)len;
     mark_run(h, data, len);
     if (!mc_ring_append(&h->out, data, len)) {
         mc_tcp_count(h->conn)->dropped_no_memory++;

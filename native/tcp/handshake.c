@@ -43,6 +43,7 @@ static void take_syn(mc_half *h, const mc_segment *s) {
         mc_handshake_greet(h, s);
         begin(h, answered); /* a late copy of a SYN does not undo its answer */
         mc_half_observe(h, s);
+        s->packet->mark = MC_MAX(s->packet->mark, MC_MARK_FREE);
         if (answer && !peer->synced) {
             c->midway = true;
             mc_half_sync(peer, s->ack - 1);

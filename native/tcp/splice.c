@@ -218,15 +218,20 @@ void mc_splice_alarm(mc_half *h) {
 
 /* True if the endpoints agree on this direction, and the box owes them nothing. */
 static bool is_transparent(const mc_half *h) {
-    return !h->shut && h->next == mc_half_last(h) && h->sender.acked >= h->next && !h->queue.count;
+    return !h->shut && h->next == mc_half_last(h) && !h->queue.count &&
+           h->sender.acked >= MC_MAX(MC_MAX(h->altered_to, h->acker.taken), h->acker.told);
+}
+
+bool mc_splice_is_needed(const mc_tcp *c) {
+    const mc_half *a = &c->half[0], *b = &c->half[1];
+    return c->established && !(is_transparent(a) && is_transparent(b)) &&
+           !(is_delivered(a) && is_delivered(b));
 }
 
 void mc_splice_end(mc_tcp *c) {
     if (!c->established)
         return;
-    bool reset =
-        c->fate == MC_TCP_ABORT ||
-        (c->fate == MC_TCP_OPEN && !(is_transparent(&c->half[0]) && is_transparent(&c->half[1])));
+    bool reset = c->fate == MC_TCP_ABORT || (c->fate == MC_TCP_OPEN && mc_splice_is_needed(c));
     for (int i = 0; i < 2; i++) {
         if (reset)
             send_reset(&c->half[i]);

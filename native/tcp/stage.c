@@ -43,6 +43,7 @@ static void close_connection(mc_tcp *c) {
     mc_stack_close(&s->stack, c->flow, c->flow->tests);
     mc_timers_cancel(&e->alarms, &c->alarm.timer);
     e->alarm_count--;
+    e->count.flows_dependent -= c->counted_dependent;
     mc_engine_charge(e, &c->account, 0);
     mc_pool_give(&s->connections, c);
 }
@@ -60,6 +61,9 @@ static void settle(mc_tcp *c) {
         mc_stage_keep(stage, flow);
         return;
     }
+    e->count.flows_dependent -= c->counted_dependent;
+    e->count.flows_dependent += c->counted_dependent =
+        c->mode == MC_SPLICED && mc_splice_is_needed(c);
     int64_t deadline = MC_NEVER;
     for (const mc_half *h = c->half; h < c->half + 2; h++) {
         int64_t hold = mc_half_hold_deadline(h);
@@ -123,7 +127,7 @@ static bool is_refused(mc_engine *e, const mc_segment *s) {
     else if (e->config.live && p->frame.from != (p->end != p->flow->inside))
         e->count.dropped_wrong_side++;
     else if (e->config.live && mc_packet_check(p) != MC_CHECK_GOOD)
-        e->count.bad_checksums++;
+        e->count.bad_checksums++, e->count.dropped_damaged++;
     else
         return false;
     return true;
@@ -154,11 +158,16 @@ static bool process(mc_stage *stage, mc_packet *p) {
     if (!mc_is_whole(p))
         return true;
     if (!mc_stage_flow(stage, p))
-        return mc_stack_access((const mc_stack *)stage, p->tests) == MC_READ;
+        return mc_stage_lacks_flow(stage, mc_stack_access((const mc_stack *)stage, p->tests));
     mc_tcp_slot *slot = slot_of(stage, p->flow);
     mc_tcp *c = slot->conn;
-    if (p->related)
-        return c ? mc_tcp_icmp(c, p) : !slot->established || mode_of(stage, p->flow) == MC_WATCHED;
+    if (p->related && c)
+        return mc_tcp_icmp(c, p);
+    if (p->related) {
+        bool passes = !slot->established || mode_of(stage, p->flow) == MC_WATCHED;
+        stage->engine->count.dropped_closed += !passes;
+        return passes;
+    }
     bool watched = (c ? c->mode : mode_of(stage, p->flow)) == MC_WATCHED;
     mc_segment s;
     mc_segment_read(&s, p);
@@ -168,6 +177,11 @@ static bool process(mc_stage *stage, mc_packet *p) {
         if (!watched)
             mc_closed_segment(stage, slot, &s);
         return watched;
+    }
+    /* Its sender tries again, and then meets the box's successor. */
+    if (!c && !watched && stage->engine->draining) {
+        stage->engine->count.dropped_draining++;
+        return false;
     }
     if (!c && !(c = reopen(stage, &s)))
         return watched;

@@ -89,6 +89,7 @@ typedef struct mc_half {
     /* The payload at hand, if it came out whole and unchanged, and its output offset. */
     const uint8_t *verbatim;
     int64_t verbatim_at;
+    int64_t altered_to; /* from this offset on, the output is the input of the same offsets */
 
     mc_ring out;
     mc_editmap map;
@@ -134,6 +135,7 @@ struct mc_tcp {
     bool established; /* spliced: both ends are known; otherwise: more than SYNs were seen */
     bool midway;      /* spliced: the handshake was not seen */
     bool reset_seen;
+    bool counted_dependent;
     mc_account account;
     int64_t time;       /* for the frames it sends */
     mc_packet *spare;   /* the packet at hand, once it may be overwritten */
@@ -232,6 +234,8 @@ void mc_show_reset(mc_half *h);
 
 void mc_splice_segment(mc_half *h, const mc_segment *s);
 void mc_splice_alarm(mc_half *h);
+/* True if the two ends would disagree, or wait for ever, were the box to forget the connection. */
+bool mc_splice_is_needed(const mc_tcp *c);
 /* The box lets go of the connection. It resets both ends unless they can go on without it. */
 void mc_splice_end(mc_tcp *c);
 

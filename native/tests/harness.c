@@ -116,7 +116,9 @@ static void open_rig(rig *r, unsigned choice) {
     const mc_edge edges[] = {{MC_TCP - 1, 0}, {MC_TCP, 1}, {MC_FIELD_ABSENT, 0},
                              {MC_UDP - 1, 0}, {MC_UDP, 1}, {MC_FIELD_ABSENT, 0}};
     const mc_rule rules[] = {{2, 0, 1}, {1, 1, 2}, {3, 2, 4}};
+    static mc_board board;
     mc_config config = {.host = {start, resume, notice, forget, .close = close_session},
+                        .board = &board,
                         .rules = {&protocol, nodes, edges, rules, 1, 4, 6, 3},
                         .flow_tests = 1 | 4,
                         .packet_tests = 2,

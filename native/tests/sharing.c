@@ -1,6 +1,6 @@
 /* What changes the order of frames, or their worker. */
-#include "io/overtake.h"
 #include "io/sorter.h"
+#include "live/overtake.h"
 #include "tests/check.h"
 
 enum { FRAMES = 400, LONGEST = 64 };
@@ -52,7 +52,8 @@ void nothing_overtakes_its_own_connection(rng *r) {
 /* Datagrams of two fragments, in any order, some without their first. */
 void fragments_follow_their_connection(rng *r) {
     mc_config config = {.split = {.workers = 5, .prefix = {{32, 128}, {32, 128}}, .ports = {1, 1}}};
-    mc_sorter *s = mc_sorter_new(&config);
+    mc_sorter_rule rule = mc_sorter_by_worker(&config.split, false);
+    mc_sorter *s = mc_sorter_new(&rule, config.seed);
     uint32_t order[2 * FRAMES], owners[FRAMES], worker;
     uint8_t data[LONGEST];
     for (uint32_t i = 0, j; i < 2 * FRAMES; i++) {

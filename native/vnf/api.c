@@ -80,7 +80,8 @@ static bool reply(mc_call *call, const mc_packet *to, const void *bytes, size_t 
 
 static void emit(mc_call *call, const char *event, const mc_value *values, size_t count) {
     const mc_vnf_stage *s = stage_of(call);
-    mc_engine_emit(s->stage.engine, s->vnf.binding, s->flow, event, values, count);
+    mc_engine_emit(s->stage.engine, s->vnf.binding, s->stage.place.label, s->flow, event, values,
+                   count);
 }
 
 static uint32_t hash(const mc_call *call, const mc_endpoint *endpoint) {
@@ -91,14 +92,24 @@ static uint32_t hash(const mc_call *call, const mc_endpoint *endpoint) {
 }
 
 static bool owns(const mc_call *call, const mc_packet *p, const mc_endpoint ends[2]) {
-    const mc_split *split = &engine_of(call)->config.split;
-    return split->workers == 1 || mc_split_between(split, p, ends) == split->own;
+    const mc_engine *e = engine_of(call);
+    const mc_split *split = &e->config.split;
+    mc_key key;
+    mc_key_between(&key, p, ends);
+    return (split->workers == 1 || mc_split_between(split, p, ends) == split->own) &&
+           !(e->sink && e->sink->taken && e->sink->taken(e->sink, e, &key));
 }
 
 static void share(mc_call *call, const mc_packet *p) {
     mc_engine *e = engine_of(call);
-    if (e->sink && e->sink->share && !e->overhearing && !stage_of(call)->vnf.has_sessions)
-        e->sink->share(e->sink, p, stage_of(call)->stage.index);
+    if (e->sink && e->sink->share && !e->overhearing && stage_of(call)->stage.place.kind)
+        e->sink->share(e->sink, p, stage_of(call)->stage.place.kind);
+}
+
+static void count_drops(mc_call *call, size_t count) {
+    mc_engine *e = engine_of(call);
+    e->count.dropped_by_vnf += count;
+    e->board->vnfs[stage_of(call)->stage.place.label].drops += count;
 }
 
 const mc_api mc_vnf_api = {.write = write_bytes,
@@ -110,4 +121,5 @@ const mc_api mc_vnf_api = {.write = write_bytes,
                            .translate = mc_translate_link,
                            .hash = hash,
                            .owns = owns,
-                           .share = share};
+                           .share = share,
+                           .count_drops = count_drops};

@@ -6,7 +6,7 @@ _Static_assert(sizeof(mc_link) <= MC_LINK_SLOT, "the FCB has room for the link")
 
 __attribute__((noinline)) static bool obey(mc_vnf_stage *s, mc_packet *p, mc_verdict verdict) {
     if (verdict != MC_PASS) {
-        s->stage.engine->count.dropped_by_vnf += verdict != MC_TAKE;
+        s->call.api->count_drops(&s->call, verdict != MC_TAKE);
         return false;
     }
     if (p->changed) {
@@ -22,18 +22,25 @@ static bool is_skipped(const mc_vnf_stage *s, mc_packet *p) {
     return s->vnf.skips && s->vnf.skips & (p->related ? MC_SKIP_RELATED : 1 << p->from_client);
 }
 
+static mc_verdict call(mc_vnf_stage *s, mc_packet *p, void *state) {
+    mc_board *board = s->board;
+    board->vnfs[board->running = s->stage.place.label].calls++;
+    p->matched = p->tests & s->stage.place.match;
+    mc_verdict verdict = s->process(&s->call, p, state);
+    board->running = 0;
+    return verdict;
+}
+
 static bool process_stateless(mc_stage *stage, mc_packet *p) {
     mc_vnf_stage *s = (mc_vnf_stage *)stage;
     if (is_skipped(s, p))
         return true;
-    p->matched = p->tests & stage->place.match;
-    return obey(s, p, s->process(&s->call, p, NULL));
+    return obey(s, p, call(s, p, NULL));
 }
 
 static mc_verdict run(mc_vnf_stage *s, mc_packet *p, mc_flow *flow) {
     s->flow = flow;
-    p->matched = p->tests & s->stage.place.match;
-    return s->process(&s->call, p, flow->scratchpad + s->state);
+    return call(s, p, flow->scratchpad + s->state);
 }
 
 static mc_verdict run_first(mc_vnf_stage *s, mc_packet *p, mc_flow *flow) {
@@ -53,7 +60,7 @@ __attribute__((noinline)) static bool process(mc_stage *stage, mc_packet *p) {
         return true;
     mc_flow *flow = mc_stage_flow(stage, p);
     if (!flow)
-        return s->vnf.access == MC_READ;
+        return mc_stage_lacks_flow(stage, s->vnf.access);
     return obey(s, p, mc_stage_is_open(stage, flow) ? run(s, p, flow) : run_first(s, p, flow));
 }
 
@@ -83,7 +90,7 @@ static bool process_translating(mc_stage *stage, mc_packet *p) {
     mc_vnf_stage *s = (mc_vnf_stage *)stage;
     mc_flow *flow = mc_stage_flow(stage, p);
     if (!flow)
-        return false;
+        return mc_stage_lacks_flow(stage, MC_WRITE);
     const mc_link *link = mc_link_of(s, flow);
     /* Only the other side of the stage may use this key in this direction. */
     if (link->twin && (p->end != link->facing || p->frame.from != (p->end != flow->inside))) {
@@ -110,8 +117,10 @@ static void release(mc_stage *stage, mc_flow *flow) {
     mc_vnf_stage *s = (mc_vnf_stage *)stage;
     mc_link *link = s->vnf.translates ? mc_link_of(s, flow) : &(mc_link){0};
     s->flow = link->twin && !link->primary ? link->twin : flow;
+    s->board->running = stage->place.label;
     if (s->vnf.vnf_class->close)
         s->vnf.vnf_class->close(&s->call, s->flow->scratchpad + s->state);
+    s->board->running = 0;
     memset(s->flow->scratchpad + s->state, 0, s->vnf.state_size);
     if (link->twin) {
         *mc_link_of(s, link->twin) = (mc_link){0};
@@ -147,6 +156,7 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
     s->stage.place = *place;
     s->stage.per_connection = !vnf->translates;
     s->vnf = *vnf;
+    s->board = e->board;
     s->process = class->process;
     s->state = place->slot + (vnf->translates ? MC_LINK_SLOT : 0);
     s->call =

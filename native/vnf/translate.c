@@ -40,6 +40,7 @@ static bool move_to_twin(mc_vnf_stage *s, mc_packet *p) {
     uint8_t end = p->end ^ link->flip;
     if (!mc_is_whole(p) || (p->related && !rewrite_error(p, &twin->key, end))) {
         s->stage.engine->count.bad_checksums += mc_is_whole(p);
+        s->stage.engine->count.dropped_damaged++;
         return false;
     }
     if (!p->related)

@@ -9,6 +9,7 @@ typedef struct {
     mc_stage stage;
     mc_call call;
     mc_verdict (*process)(mc_call *call, mc_packet *p, void *state);
+    mc_board *board;
     mc_packet_vnf vnf;
     uint32_t state; /* its offset in the FCB */
     mc_flow *flow;  /* whose session is being handled */

@@ -62,6 +62,11 @@ static void flush(querier *q, neighbour *n, mc_call *call) {
     n->first_asked = n->last_asked = 0;
 }
 
+static void give_up(mc_call *call, neighbour *n) {
+    call->api->count_drops(call, n->count);
+    flush(call->self, n, NULL);
+}
+
 static void destroy(void *self) {
     querier *q = self;
     for (size_t i = 0; i < SETS * WAYS; i++)
@@ -82,7 +87,7 @@ static neighbour *find(mc_call *call, const mc_packet *p, uint8_t side, uint8_t 
     }
     if (!add)
         return NULL;
-    flush(q, oldest, NULL);
+    give_up(call, oldest);
     *oldest = (neighbour){.key = key};
     return oldest;
 }
@@ -142,7 +147,7 @@ static mc_verdict route(mc_call *call, mc_packet *p) {
     neighbour *n = find(call, p, !p->frame.from, p->at.version, hop, true);
     int64_t now = n->used = MC_MAX(p->frame.time, 1);
     if (n->first_asked && now - n->first_asked > GIVE_UP) {
-        flush(q, n, NULL);
+        give_up(call, n);
         n->known = false;
     }
     if ((!n->known || now - n->answered > FRESH) &&

@@ -65,26 +65,44 @@ static void survey(mc_call *call, const mc_packet *outbound) {
     n->surveyed = true;
 }
 
-/* The same port if it is free, else the next one of the same parity (RFC 4787, REQ-4), else any. */
-static uint16_t free_port(const nat *n, const port_space *space, uint16_t wish, uint32_t hash) {
-    uint32_t count = n->options->last - n->options->first + 1u;
-    if (space->used == n->our_count)
-        return 0;
-    if (n->ours[wish] && !space->by_port[wish].flows)
-        return wish;
-    for (uint32_t i = 0;; i++) {
-        uint16_t port = (uint16_t)(n->options->first + (hash % count + i) % count);
-        if (n->ours[port] && !space->by_port[port].flows && (i >= count || port % 2 == wish % 2))
-            return port;
-    }
+/* A chain from before a reload may still be using the port for this peer. */
+static bool is_free(mc_call *call, const mc_packet *p, const port_space *space, uint16_t port) {
+    const nat *n = call->self;
+    if (!n->ours[port] || space->by_port[port].flows)
+        return false;
+    mc_endpoint ends[2];
+    call->api->endpoints(p, ends);
+    memcpy(ends[0].address, n->options->address, sizeof ends[0].address);
+    ends[0].port = port;
+    ends[1].port = mc_has_ports(p) ? ends[1].port : port;
+    return call->api->owns(call, p, ends);
 }
 
-static uint16_t take_port(mc_call *call, port_space *space, const mc_endpoint *inside) {
+/* The same port if it is free, else the next one of the same parity (RFC 4787, REQ-4), else any. */
+static uint16_t free_port(mc_call *call, const mc_packet *p, const port_space *space,
+                          const mc_endpoint *inside) {
+    const nat *n = call->self;
+    uint32_t count = n->options->last - n->options->first + 1u,
+             hash = call->api->hash(call, inside);
+    if (space->used == n->our_count)
+        return 0;
+    if (is_free(call, p, space, inside->port))
+        return inside->port;
+    for (uint32_t i = 0; i < 2 * count; i++) {
+        uint16_t port = (uint16_t)(n->options->first + (hash % count + i) % count);
+        if ((i >= count || port % 2 == inside->port % 2) && is_free(call, p, space, port))
+            return port;
+    }
+    return 0;
+}
+
+static uint16_t take_port(mc_call *call, const mc_packet *p, port_space *space,
+                          const mc_endpoint *inside) {
     uint16_t *first = bucket(call, space, inside), port = *first;
     while (port && memcmp(&space->by_port[port].inside, inside, sizeof *inside))
         port = space->by_port[port].next;
     if (!port) {
-        if (!(port = free_port(call->self, space, inside->port, call->api->hash(call, inside))))
+        if (!(port = free_port(call, p, space, inside)))
             return 0;
         space->by_port[port] = (mapping){*inside, *first, 0};
         *first = port;
@@ -134,7 +152,7 @@ static mc_verdict start(mc_call *call, mc_packet *p, session *s) {
         return MC_REFUSE;
     }
     if (outbound) {
-        ends[0].port = s->ports[0] = take_port(call, space, &ends[0]);
+        ends[0].port = s->ports[0] = take_port(call, p, space, &ends[0]);
         memcpy(ends[0].address, n->options->address, sizeof ends[0].address);
         if (!mc_has_ports(p))
             ends[1].port = ends[0].port;

@@ -1,9 +1,11 @@
 """Transfers between the kernels of a lab."""
 
 import os
+import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -66,3 +68,73 @@ def prepare_xdp(lab, queues=1):
             pytest.skip("a veth has no more queues than the machine has cores")
         for host, name in ports_of(lab):
             host.run("ethtool", "-L", name, "rx", str(queues), "tx", str(queues))
+
+
+def children(pid):
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+def until(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not come to pass"
+        time.sleep(0.02)
+    return result
+
+
+_MAKE = """
+import socket, sys
+made = [socket.socket(int(sys.argv[2]), int(sys.argv[3])) for _ in range(16)]
+socket.send_fds(socket.socket(fileno=int(sys.argv[1])), [b"x"], [s.fileno() for s in made])
+"""
+
+
+def sockets_in(lab, host, family=socket.AF_INET, kind=socket.SOCK_STREAM):
+    """Sockets of a host's namespace, for the test itself to use."""
+    while True:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            arguments = map(str, (theirs.fileno(), int(family), int(kind)))
+            host.run(sys.executable, "-Sc", _MAKE, *arguments, pass_fds=[theirs.fileno()])
+            made = [socket.socket(fileno=fd) for fd in socket.recv_fds(ours, 1, 16)[1]]
+        for one in made:
+            lab._cleanup.enter_context(one).settimeout(20)
+        yield from made
+
+
+class Line:
+    """Makes TCP connections from the client to the server, and gives both ends."""
+
+    def __init__(self, lab, address=None):
+        self._address = address or lab.server.ipv4
+        family = socket.AF_INET6 if ":" in self._address else socket.AF_INET
+        self._clients = sockets_in(lab, lab.client, family)
+        self._listener = next(sockets_in(lab, lab.server, family))
+        self._listener.bind(("", 7))
+        self._listener.listen()
+
+    def connect(self):
+        client = next(self._clients)
+        client.connect((self._address, 7))
+        server = self._listener.accept()[0]
+        server.settimeout(20)
+        return client, server
+
+
+def carry(ends, data):
+    """What the server gets of a line that the client sends."""
+    ends[0].sendall(data + b"\n")
+    got = b""
+    while not got.endswith(b"\n"):
+        got += (piece := ends[1].recv(65536))
+        assert piece
+    ends[1].sendall(b"ok")
+    assert ends[0].recv(2) == b"ok"
+    return got[:-1]
+
+
+def is_reset(end):
+    """Without sending anything."""
+    with pytest.raises(ConnectionResetError):
+        end.recv(100)
+    return True

@@ -1,5 +1,5 @@
 #define _GNU_SOURCE
-#include "io/fanout.h"
+#include "live/fanout.h"
 
 #include <linux/filter.h>
 #include <linux/if_packet.h>
@@ -89,14 +89,23 @@ static bool load(int fd, int level, int option, program *p) {
     return !setsockopt(fd, level, option, &loaded, sizeof loaded);
 }
 
-bool mc_fanout_prepare(int fd) {
+bool mc_socket_deafen(int fd) {
     program nothing = {.len = 0};
     put(&nothing, BPF_RET, 0);
     return load(fd, SOL_SOCKET, SO_ATTACH_FILTER, &nothing);
 }
 
+bool mc_socket_listen(int fd, bool outgoing) {
+    program filter = {.len = 0};
+    put(&filter, BPF_LD | BPF_W | BPF_ABS, (uint32_t)SKF_AD_OFF + SKF_AD_PKTTYPE);
+    branch(&filter, BPF_JEQ, PACKET_OUTGOING, outgoing, 1);
+    put(&filter, BPF_RET, 0);
+    put(&filter, BPF_RET, UINT32_MAX);
+    return load(fd, SOL_SOCKET, SO_ATTACH_FILTER, &filter);
+}
+
 bool mc_fanout_join(int fd, const mc_split *split, int side, int *group) {
-    program choice = {.len = 0}, incoming = {.len = 0};
+    program choice = {.len = 0};
     put(&choice, BPF_LD | BPF_IMM, 0);
     for (uint32_t cell = 0; cell <= HASH; cell++)
         put(&choice, BPF_ST, cell);
@@ -104,16 +113,9 @@ bool mc_fanout_join(int fd, const mc_split *split, int side, int *group) {
     hash_family(&choice, split, side, true);
     put(&choice, BPF_RET, 0);
 
-    /* A group does not heed PACKET_IGNORE_OUTGOING. */
-    put(&incoming, BPF_LD | BPF_W | BPF_ABS, (uint32_t)SKF_AD_OFF + SKF_AD_PKTTYPE);
-    branch(&incoming, BPF_JEQ, PACKET_OUTGOING, 0, 1);
-    put(&incoming, BPF_RET, 0);
-    put(&incoming, BPF_RET, UINT32_MAX);
-
     int request = PACKET_FANOUT_CBPF << 16 |
                   (split->own ? *group & 0xffff : PACKET_FANOUT_FLAG_UNIQUEID << 16);
     return !setsockopt(fd, SOL_PACKET, PACKET_FANOUT, &request, sizeof request) &&
            !getsockopt(fd, SOL_PACKET, PACKET_FANOUT, group, &(socklen_t){sizeof *group}) &&
-           (split->own || load(fd, SOL_PACKET, PACKET_FANOUT_DATA, &choice)) &&
-           load(fd, SOL_SOCKET, SO_ATTACH_FILTER, &incoming);
+           (split->own || load(fd, SOL_PACKET, PACKET_FANOUT_DATA, &choice));
 }

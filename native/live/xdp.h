@@ -2,7 +2,7 @@
 #ifndef MC_XDP_H
 #define MC_XDP_H
 
-#include "io/ports.h"
+#include "live/ports.h"
 
 struct mc_xdp {
     mc_xdp_interface sides[2];

@@ -1,4 +1,4 @@
-#include "io/overtake.h"
+#include "live/overtake.h"
 
 /* Nothing overtakes a frame that could belong to any connection. */
 enum { UNKNOWN, NOT_TCP, FIRST_TCP };

@@ -1,5 +1,5 @@
 #define _GNU_SOURCE
-#include "io/handover.h"
+#include "live/handover.h"
 
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -43,7 +43,7 @@ static void post(mc_handover *h, box *b) {
     b->len = b->frames = 0;
 }
 
-void mc_handover_put(mc_handover *h, uint32_t worker, const mc_frame *frame, int purpose) {
+void mc_handover_put(mc_handover *h, uint32_t worker, const mc_frame *frame, int64_t purpose) {
     box *b = &h->out[worker];
     size_t size = sizeof(label) + frame->len;
     if (size > DATAGRAM) {
@@ -64,19 +64,19 @@ void mc_handover_flush(mc_handover *h) {
         post(h, &h->out[i]);
 }
 
-bool mc_handover_receive(mc_handover *h) {
+void mc_handover_receive(mc_handover *h) {
     ssize_t got = recv(h->in.fd, h->in.data, DATAGRAM, MSG_DONTWAIT);
     h->read = 0;
-    return (h->in.len = (size_t)MC_MAX(got, 0));
+    h->in.len = (size_t)MC_MAX(got, 0);
 }
 
-bool mc_handover_next(mc_handover *h, mc_frame *frame, int *purpose) {
+bool mc_handover_next(mc_handover *h, mc_frame *frame, int64_t *purpose) {
     label l;
     if (h->read == h->in.len)
         return false;
     memcpy(&l, h->in.data + h->read, sizeof l);
     *frame = l.frame;
-    *purpose = (int)l.purpose;
+    *purpose = l.purpose;
     frame->data = h->in.data + h->read + sizeof l;
     h->read += sizeof l + frame->len;
     return true;

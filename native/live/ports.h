@@ -22,12 +22,14 @@ struct mc_ports {
     void (*flush)(mc_ports *ports);
     /* Collects the kernel's drop count and any socket error. False if the interface is gone. */
     bool (*check)(mc_ports *ports, int side);
+    /* Comes first, in the worker. `inherited`: one before it has used the rings, and has died. */
+    void (*resume)(mc_ports *ports, bool inherited);
     void (*close)(mc_ports *ports);
     mc_counters *count; /* set by the wire */
     bool zero_copy;
     bool unsent; /* the latest flush has left work for another */
-    /* What to sleep on, with room for one more. */
-    struct pollfd waits[2 * MC_MAX_QUEUES + 1];
+    /* What to sleep on, with room for two more. */
+    struct pollfd waits[2 * MC_MAX_QUEUES + 2];
     size_t wait_count;
 };
 

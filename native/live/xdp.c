@@ -2,7 +2,7 @@
  * its last descriptor is closed. A library's loader would leave it in place after a crash, and the
  * interface deaf. */
 #define _GNU_SOURCE
-#include "io/xdp.h"
+#include "live/xdp.h"
 
 #include <errno.h>
 #include <linux/bpf.h>

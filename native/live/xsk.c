@@ -1,5 +1,5 @@
 #define _GNU_SOURCE
-#include "io/xsk.h"
+#include "live/xsk.h"
 
 #include <errno.h>
 #include <sys/mman.h>

@@ -8,8 +8,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "io/xdp.h"
-#include "io/xsk.h"
+#include "live/xdp.h"
+#include "live/xsk.h"
 #include "wire/checksum.h"
 
 /* What the kernel keeps free at the start of a chunk. */
@@ -18,15 +18,22 @@
 /* The most chunks that one port may have on their way out. */
 #define SENDING 2048
 
-/* Who has a chunk that is neither free nor in a fill ring. */
-enum { ENGINE = 1, SENDER = 2 };
+enum { ENGINE = 1, UNSENT = 2, SENDER = 4, RECEIVER = 8 };
+
+/* These outlive a worker. A chunk is marked before the kernel gets it and unmarked after it is
+ * back, so a crash can lose a few chunks, but never has one used twice. */
+typedef struct {
+    uint8_t holders;
+    uint8_t side; /* of the socket that has it */
+    uint16_t socket;
+} chunk;
 
 typedef struct {
     mc_xdp_interface interface;
     mc_xsk sockets[MC_MAX_QUEUES]; /* the first one sends */
     size_t count, turn;
-    uint32_t sending;
-    bool stuck; /* it was waited for in vain, and has sent nothing since */
+    uint32_t sending, published; /* the second is an index of its ring */
+    bool stuck;                  /* it was waited for in vain, and has sent nothing since */
     uint64_t dropped, refused;
 } port;
 
@@ -36,21 +43,24 @@ typedef struct {
     uint8_t *memory;
     size_t size;
     unsigned shift; /* of a chunk's size */
-    uint8_t *holders;
+    chunk *chunks;  /* they follow the memory */
     uint32_t *free, free_count;
     uint32_t taken[MC_TURN];
     size_t taken_count;
-    mc_xsk *giver; /* of those */
+    chunk giver; /* the socket that those came from */
 } pair;
 
-static void let_go(pair *x, uint32_t chunk, uint8_t holder) {
-    if (!(x->holders[chunk] &= (uint8_t)~holder))
-        x->free[x->free_count++] = chunk;
+static void let_go(pair *x, uint32_t number, uint8_t holder) {
+    if (!(x->chunks[number].holders &= (uint8_t)~holder))
+        x->free[x->free_count++] = number;
 }
 
-static void refill(pair *x, mc_xsk *s, size_t count) {
-    while (count--)
-        s->fill.chunks[mc_xsk_step(&s->fill)] = (uint64_t)x->free[--x->free_count] << x->shift;
+static void refill(pair *x, chunk to, size_t count) {
+    mc_xsk *s = &x->sides[to.side].sockets[to.socket];
+    while (count-- && x->free_count) {
+        x->chunks[x->free[--x->free_count]] = to;
+        s->fill.chunks[mc_xsk_step(&s->fill)] = (uint64_t)x->free[x->free_count] << x->shift;
+    }
     mc_xsk_produce(&s->fill);
     if (mc_xsk_sleeps(&s->fill))
         recv(s->fd, NULL, 0, MSG_DONTWAIT);
@@ -61,21 +71,23 @@ static size_t receive(mc_ports *ports, int side, mc_packet *packets) {
     port *p = &x->sides[side];
     size_t count = 0;
     for (size_t i = 0; i < p->count && !count; i++) {
-        x->giver = &p->sockets[p->turn++ % p->count];
-        count = mc_xsk_filled(&x->giver->rx);
+        x->giver = (chunk){RECEIVER, (uint8_t)side, (uint16_t)(p->turn++ % p->count)};
+        count = mc_xsk_filled(&p->sockets[x->giver.socket].rx);
     }
     if (!count)
         return 0;
-    mc_xsk_ring *rx = &x->giver->rx;
+    mc_xsk_ring *rx = &p->sockets[x->giver.socket].rx;
     x->taken_count = count = MC_MIN(count, MC_TURN);
     for (size_t i = 0; i < count; i++) {
         struct xdp_desc d = rx->frames[mc_xsk_step(rx)];
-        x->holders[x->taken[i] = (uint32_t)(d.addr >> x->shift)] = ENGINE;
+        x->taken[i] = (uint32_t)(d.addr >> x->shift);
         packets[i].frame =
             (mc_frame){.data = x->memory + d.addr, .len = d.len, .link = MC_LINK_ETHERNET};
         __builtin_prefetch(packets[i].frame.data);
     }
     mc_xsk_consume(rx);
+    for (size_t i = 0; i < count; i++)
+        x->chunks[x->taken[i]].holders = ENGINE;
     for (size_t i = 0; i < count && p->interface.unfinished_sums; i++) {
         mc_packet_parse(&packets[i]);
         mc_packet_finish_sum(&packets[i]);
@@ -96,15 +108,21 @@ static void release(mc_ports *ports, int side) {
 static void collect(pair *x, port *p) {
     mc_xsk_ring *done = &p->sockets->done;
     for (uint32_t count = mc_xsk_filled(done); count--; p->sending--) {
-        let_go(x, (uint32_t)(done->chunks[mc_xsk_step(done)] >> x->shift), SENDER);
+        uint32_t number = (uint32_t)(done->chunks[mc_xsk_step(done)] >> x->shift);
+        mc_xsk_consume(done);
+        let_go(x, number, UNSENT | SENDER);
         p->stuck = false;
     }
-    mc_xsk_consume(done);
 }
 
 /* Without zero-copy, each call sends only a few frames, and ends at one that the driver drops. */
 static void flush_port(pair *x, port *p) {
     mc_xsk *s = p->sockets;
+    for (; p->published != s->tx.at; p->published++) {
+        chunk *c = &x->chunks[s->tx.frames[p->published % MC_XSK_RING].addr >> x->shift];
+        c->side = p != x->sides;
+        c->holders |= SENDER;
+    }
     mc_xsk_produce(&s->tx);
     for (uint32_t before = UINT32_MAX, left; (left = mc_xsk_pending(&s->tx)) && left < before;
          before = left)
@@ -139,30 +157,34 @@ static void send_frame(mc_ports *ports, int side, const mc_frame *frame) {
         ports->count->dropped_too_long++;
         return;
     }
-    if (p->sending == SENDING && !make_room(x, p)) {
+    if ((p->sending == SENDING && !make_room(x, p)) || !x->free_count) {
         ports->count->dropped_on_send++;
         return;
     }
     uint64_t at = (uintptr_t)frame->data - (uintptr_t)x->memory;
-    if (at >= x->size || x->holders[at >> x->shift] != ENGINE) {
+    if (at >= x->size || x->chunks[at >> x->shift].holders != ENGINE) {
         at = ((uint64_t)x->free[--x->free_count] << x->shift) + HEADROOM;
         memcpy(x->memory + at, frame->data, frame->len);
     }
-    x->holders[at >> x->shift] |= SENDER;
+    x->chunks[at >> x->shift].holders |= UNSENT;
     p->sending++;
     mc_xsk_ring *tx = &p->sockets->tx;
     tx->frames[mc_xsk_step(tx)] = (struct xdp_desc){.addr = at, .len = frame->len};
 }
 
-static bool check(mc_ports *ports, int side) {
-    port *p = &((pair *)ports)->sides[side];
-    uint64_t dropped = 0, refused = 0;
+static void read_losses(const port *p, uint64_t *dropped, uint64_t *refused) {
     for (const mc_xsk *s = p->sockets; s < p->sockets + p->count; s++) {
         struct xdp_statistics stats = {0};
         getsockopt(s->fd, SOL_XDP, XDP_STATISTICS, &stats, &(socklen_t){sizeof stats});
-        dropped += stats.rx_dropped + stats.rx_ring_full;
-        refused += stats.tx_invalid_descs;
+        *dropped += stats.rx_dropped + stats.rx_ring_full;
+        *refused += stats.tx_invalid_descs;
     }
+}
+
+static bool check(mc_ports *ports, int side) {
+    port *p = &((pair *)ports)->sides[side];
+    uint64_t dropped = 0, refused = 0;
+    read_losses(p, &dropped, &refused);
     ports->count->dropped_on_receive += dropped - p->dropped;
     ports->count->dropped_on_send += refused - p->refused;
     p->dropped = dropped;
@@ -180,8 +202,7 @@ static void close_ports(mc_ports *ports) {
     pair *x = (pair *)ports;
     close_sockets(x);
     if (x->memory)
-        munmap(x->memory, x->size);
-    free(x->holders);
+        munmap(x->memory, x->size + (x->size >> x->shift) * sizeof(chunk));
     free(x->free);
     free(x);
 }
@@ -195,14 +216,40 @@ static bool make_memory(pair *x, size_t receiving) {
     uint32_t mtu = MC_MAX(x->sides[0].interface.mtu, x->sides[1].interface.mtu);
     x->shift = HEADROOM + LINK_HEADER + mtu <= 2048 ? 11 : 12;
     size_t chunks = receiving + 2 * SENDING + MC_TURN;
-    void *memory = mmap(NULL, x->size = chunks << x->shift, PROT_READ | PROT_WRITE,
+    x->size = chunks << x->shift;
+    void *memory = mmap(NULL, x->size + chunks * sizeof(chunk), PROT_READ | PROT_WRITE,
                         MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    x->memory = memory == MAP_FAILED ? NULL : memory;
-    if (!x->memory || !(x->holders = calloc(chunks, 1)) || !(x->free = calloc(chunks, 4)))
+    if (memory == MAP_FAILED)
         return false;
-    for (; x->free_count < chunks; x->free_count++)
-        x->free[x->free_count] = x->free_count;
-    return true;
+    x->memory = memory;
+    x->chunks = (chunk *)(x->memory + x->size);
+    return (x->free = calloc(chunks, sizeof *x->free));
+}
+
+/* Takes up the rings where they are, and works out the rest from the marks on the chunks. */
+static void resume(mc_ports *ports, bool inherited) {
+    pair *x = (pair *)ports;
+    size_t receiving[2][MC_MAX_QUEUES] = {0};
+    for (uint32_t number = 0; number < x->size >> x->shift; number++) {
+        chunk *c = &x->chunks[number];
+        let_go(x, number, ENGINE | UNSENT);
+        x->sides[c->side].sending += !!(c->holders & SENDER);
+        receiving[c->side][c->socket] += !!(c->holders & RECEIVER);
+    }
+    for (uint8_t side = 0; side < 2; side++) {
+        port *p = &x->sides[side];
+        for (uint16_t i = 0; i < p->count; i++) {
+            mc_xsk *s = &p->sockets[i];
+            s->rx.at = *s->rx.consumer;
+            s->done.at = *s->done.consumer;
+            s->fill.at = *s->fill.producer;
+            s->tx.at = *s->tx.producer;
+            refill(x, (chunk){RECEIVER, side, i}, depth(p->count) - receiving[side][i]);
+        }
+        p->published = p->sockets->tx.at;
+        if (inherited)
+            read_losses(p, &p->dropped, &p->refused);
+    }
 }
 
 static bool open_sockets(pair *x, const mc_split *split, bool zero_copy, mc_error *error) {
@@ -228,7 +275,6 @@ static bool start(pair *x, const mc_xdp *xdp, const mc_split *split, mc_error *e
     for (int side = 0; side < 2; side++)
         for (uint32_t i = 0; i < x->sides[side].count; i++) {
             mc_xsk *s = &x->sides[side].sockets[i];
-            refill(x, s, depth(x->sides[side].count));
             x->ports.waits[x->ports.wait_count++] = (struct pollfd){.fd = s->fd, .events = POLLIN};
             error->output = side == MC_OUTSIDE;
             if (!mc_xdp_direct(xdp, side, split->own + i * split->workers, s->fd))
@@ -243,7 +289,8 @@ mc_ports *mc_xdp_ports_open(const mc_xdp *xdp, const mc_split *split, mc_error *
         mc_fail(error, ENOMEM, "set up the ports");
         return NULL;
     }
-    static const mc_ports kind = {receive, release, send_frame, flush, check, .close = close_ports};
+    static const mc_ports kind = {receive, release, send_frame,          flush,
+                                  check,   resume,  .close = close_ports};
     x->ports = kind;
     size_t receiving = 0;
     for (int side = 0; side < 2; side++) {

@@ -16,9 +16,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "io/fanout.h"
-#include "io/overtake.h"
-#include "io/ports.h"
+#include "live/fanout.h"
+#include "live/overtake.h"
+#include "live/ports.h"
 
 #define BLOCK_SIZE ((size_t)1 << 20)
 #define BLOCKS 64
@@ -36,10 +36,14 @@
 #define TURN_OPENINGS 4
 /* So many frames of each turn are taken from the front, however many could overtake. */
 #define FRONT 4
+/* Long enough for other cores to finish the slots that they have begun. */
+#define SETTLE_US 500
 
 typedef struct {
     int fd;
     mc_ports *ports;
+    bool alone; /* a monitor port, which also shows what the host sends */
+    bool lost;  /* where the kernel is in the ring is not known */
     uint8_t *ring;
     uint32_t slot_size, slots_per_block, slots;
     uint32_t first, taken; /* the slots that the engine has */
@@ -83,7 +87,7 @@ static bool configure(mc_port *port, int index, bool shared, mc_error *error) {
     if (!set(port, SOL_PACKET, PACKET_VERSION, TPACKET_V2) ||
         !set(port, SOL_PACKET, PACKET_VNET_HDR, 1) ||
         !set(port, SOL_PACKET, PACKET_RESERVE, TAG_LEN) ||
-        !set(port, SOL_PACKET, PACKET_IGNORE_OUTGOING, 1))
+        !set(port, SOL_PACKET, PACKET_IGNORE_OUTGOING, !port->alone))
         return mc_fail(error, errno, "set up the packet socket (it needs Linux 4.20)");
     if (!set(port, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER))
         set(port, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER);
@@ -100,7 +104,7 @@ static bool configure(mc_port *port, int index, bool shared, mc_error *error) {
     struct sockaddr_ll address = {
         .sll_family = AF_PACKET, .sll_protocol = htons(ETH_P_ALL), .sll_ifindex = index};
     struct packet_mreq everything = {.mr_ifindex = index, .mr_type = PACKET_MR_PROMISC};
-    if ((shared && !mc_fanout_prepare(port->fd)) ||
+    if ((shared && !mc_socket_deafen(port->fd)) ||
         bind(port->fd, (struct sockaddr *)&address, sizeof address) ||
         setsockopt(port->fd, SOL_PACKET, PACKET_ADD_MEMBERSHIP, &everything, sizeof everything))
         return mc_fail(error, errno, "attach to the interface");
@@ -181,8 +185,49 @@ static size_t look_ahead(mc_port *port, mc_packet *packets) {
     return count;
 }
 
+/* A dead worker has left the ring and the queue at unknown places, so both are emptied. */
+static void start_over(mc_port *port) {
+    mc_socket_deafen(port->fd);
+    usleep(SETTLE_US);
+    while (recv(port->fd, ((pair *)port->ports)->long_frames, LONG_SLOT, 0) >= 0 ||
+           errno == ENETDOWN || errno == EINTR)
+        continue;
+    for (uint32_t i = 0; i < port->slots; i++) {
+        port->ports->count->dropped_on_receive += filled(port, i) != NULL;
+        __atomic_store_n(&slot(port, i)->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
+    }
+    port->lost = true;
+    mc_socket_listen(port->fd, port->alone);
+}
+
+static void resume(mc_ports *ports, bool inherited) {
+    for (size_t side = 0; inherited && side < ports->wait_count; side++)
+        start_over(port_of(ports, (int)side));
+}
+
+/* The first frame after that shows where the kernel is. */
+static bool find_place(mc_port *port) {
+    struct pollfd wait = {.fd = port->fd, .events = POLLIN};
+    if (poll(&wait, 1, 0) <= 0 || !(wait.revents & POLLIN))
+        return false;
+    uint32_t at = 0, back = 0;
+    while (at < port->slots && !filled(port, at))
+        at++;
+    if (at == port->slots)
+        return false;
+    usleep(SETTLE_US);
+    for (at += port->slots; back < port->slots && filled(port, at - back - 1);)
+        back++;
+    port->first = (port->first + at - back) % port->slots;
+    if ((port->lost = back == port->slots))
+        start_over(port);
+    return !port->lost;
+}
+
 static size_t receive(mc_ports *ports, int side, mc_packet *packets) {
     mc_port *port = port_of(ports, side);
+    if (port->lost && !find_place(port))
+        return 0;
     size_t count = look_ahead(port, packets), used = 0, openings = 0;
     for (; port->taken < port->seen && count < MC_TURN && used < TURN_BYTES &&
            openings < TURN_OPENINGS;
@@ -290,15 +335,19 @@ mc_ports *mc_packet_ports_open(const int *indexes, const mc_split *split, int *g
         mc_fail(error, ENOMEM, "set up the ports");
         return NULL;
     }
-    *ports = (mc_ports){receive, release, send_frame, flush, check, close_ports, .wait_count = 2};
+    *ports = (mc_ports){receive, release, send_frame,  flush,
+                        check,   resume,  close_ports, .wait_count = indexes[MC_OUTSIDE] ? 2 : 1};
     port_of(ports, MC_OUTSIDE)->fd = -1;
-    for (int side = 0; side < 2; side++) {
+    for (int side = 0; side < (int)ports->wait_count; side++) {
         mc_port *port = port_of(ports, side);
         port->ports = ports;
+        port->alone = ports->wait_count == 1;
         error->output = side == MC_OUTSIDE;
         bool shared = split->workers > 1;
         if (!configure(port, indexes[side], shared, error) ||
-            (shared && !mc_fanout_join(port->fd, split, side, &groups[side]) &&
+            (shared &&
+             !(mc_fanout_join(port->fd, split, side, &groups[side]) &&
+               mc_socket_listen(port->fd, port->alone)) &&
              !mc_fail(error, errno, "share the interface among the workers"))) {
             close_ports(ports);
             return NULL;

@@ -1,0 +1,155 @@
+"""One worker's wire, and the engines on it: the current chain's, and those from before reloads."""
+
+import os
+import struct
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+from middleclick._board import ENGINE, counter_names, vnfs_by_name
+from middleclick._engine import Engine, Limits, Share, allocated
+from middleclick._events import Event
+from middleclick._flow import describe
+from middleclick._native import ffi, lib
+from middleclick._ports import Ports
+from middleclick._vnf import running
+
+_DEPENDENT = counter_names().index("flows_dependent")
+
+
+class Forwarder:
+    """A context manager. `config` has those fields of `mc_wire_config` that are not the default."""
+
+    def __init__(
+        self,
+        share: Share,
+        ports: Ports,
+        board: Any,
+        limits: Limits,
+        events: Callable[[Event], object] | None,
+        config: dict[str, Any],
+    ) -> None:
+        self.engines: list[Engine] = []
+        self._own, self._ports, self._board = share.own, ports, board
+        self._limits, self._events = limits, events
+        self._error = ffi.new("mc_error *")
+        self._drained_by: float | None = None
+        config = {
+            "split": share.native(),
+            "board": board,
+            "seed": struct.unpack("8Q", os.urandom(64)),
+            "max_flows": share.part(limits.flows),
+            "max_graves": 2 * limits.flows,
+            "monitor": ports.is_monitor,
+            **dict.fromkeys(("inbox", "wake", "journal"), -1),
+            **config,
+        }
+        self.native = allocated(
+            lib.mc_wire_new(ports.native[share.own], ffi.new("mc_wire_config *", config))
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def build(self, share: Share, names: list[str] | None = None) -> Engine:
+        """Another thread may do this."""
+        return Engine(
+            share.of(self._own),
+            live=not self._ports.is_monitor,
+            offload=self._ports.offload,
+            mtu=self._ports.mtu,
+            events=self._events,
+            limits=self._limits,
+            board=self._board,
+            names=names or [ENGINE],
+        )
+
+    def adopt(self, engine: Engine) -> None:
+        if len(self.engines) == lib.MC_MAX_GENERATIONS:
+            self._retire(self.engines[0])
+        self.engines.append(engine)
+        lib.mc_wire_add(self.native, engine.native)
+
+    def emit(self, vnf: str, name: str, fields: dict[str, object]) -> None:
+        """For `VNF.emit`, which does not know its engine."""
+        current = lib.mc_wire_current(self.native)
+        next(e for e in self.engines if e.native == current).host.emit(vnf, name, fields)
+
+    def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
+        outer, running.host = running.host, self
+        try:
+            return function(self.native, *arguments)
+        finally:
+            running.host = outer
+
+    def _retire(self, engine: Engine, *, for_good: bool = False) -> None:
+        with engine:
+            self._call(lib.mc_wire_retire, engine.native, for_good)
+            self.engines.remove(engine)
+
+    def step(self, events_lost: int = 0) -> None:
+        """Forwards for a fraction of a second."""
+        result = self._call(lib.mc_wire_step, self._error)
+        for engine in self.engines:
+            if engine.host.fatal is not None:
+                raise engine.host.fatal
+        if result == lib.MC_STEP_FAILED:
+            raise self._ports.failure(self._error)
+        for engine in self.engines[:-1]:
+            if lib.mc_engine_is_spent(engine.native):
+                self._retire(engine)
+        lib.mc_wire_publish(self.native, events_lost)
+
+    def drain(self, seconds: float) -> None:
+        """Edited connections get so long to end, or to come back into step."""
+        self._drained_by = min(time.monotonic() + seconds, self._drained_by or float("inf"))
+        for engine in self.engines:
+            lib.mc_engine_drain_connections(engine.native)
+
+    @property
+    def is_drained(self) -> bool:
+        return self._drained_by is not None and (
+            time.monotonic() >= self._drained_by
+            or not any(lib.mc_engine_counter(e.native, _DEPENDENT) for e in self.engines)
+        )
+
+    def flows(self, limit: int) -> list[dict[str, Any]]:
+        found: list[dict[str, Any]] = []
+        states = ffi.new("mc_flow_state[]", limit)
+        for age, engine in enumerate(reversed(self.engines)):
+            names = {id(vnf): name for name, vnf in vnfs_by_name(engine.plan).items()}
+            for state in states[0 : lib.mc_engine_flows(engine.native, states, limit - len(found))]:
+                flow = describe(state.flow, None)
+                stages = [s for s in engine.plan.stages if state.stages >> s.index & 1]
+                phase = (
+                    "closed"
+                    if state.closed
+                    else "open"
+                    if state.established or flow.protocol != "tcp"
+                    else "opening"
+                )
+                found.append(
+                    {
+                        "flow": str(flow),
+                        "state": phase,
+                        "idle": round(state.idle / 1e9, 3),
+                        "vnfs": [
+                            names[id(p.vnf)]
+                            for s in stages
+                            for p in s.placements
+                            if not s.layer or p.bit & state.tests or p.per_packet
+                        ],
+                        "old_chain": age > 0,
+                        "worker": self._own,
+                    }
+                )
+        return found
+
+    def __exit__(self, *_: object) -> None:
+        """Without the box, the two ends of an edited connection disagree on its numbers."""
+        try:
+            while self.engines:
+                self._retire(self.engines[0], for_good=True)
+            lib.mc_wire_publish(self.native, 0)
+        finally:
+            lib.mc_wire_free(self.native)
