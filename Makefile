@@ -9,6 +9,7 @@ C_TESTS := $(wildcard native/tests/*.c)
 C_FILES := $(wildcard native/*.h native/*/*.[ch] examples/*.c)
 FUZZERS := $(basename $(notdir $(wildcard native/fuzz/*.c)))
 FUZZ_SECONDS ?= 600
+SOAK_MINUTES ?= 20
 CONNECTIONS ?= 1000000
 PACKAGES := $(shell find middleclick contexts vnfs -name '*.py' -o -name '*.pyi' | sort)
 # The installed tree links to each file, so it is made again when the list of files changes.
@@ -17,7 +18,7 @@ INSTALLED := .venv/installed-$(firstword $(shell echo $(PACKAGES) $(C_SOURCES) |
 CHECKED := -std=c11 -Inative -Inative/include -g -O1 -Wall -Wextra -Wshadow -Werror
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: demo test lint format test-native test-fuzz test-python fuzz simulate mutants install tools clean
+.PHONY: demo test lint format test-native test-fuzz test-python fuzz simulate soak mutants install tools clean
 
 demo: install
 	@$(BIN)/middleclick demo
@@ -90,6 +91,9 @@ test-fuzz: fuzz
 
 simulate: install .venv/dev
 	cd tests && ../$(BIN)/python -m support.campaign 0 $(CONNECTIONS)
+
+soak: install .venv/dev
+	cd tests && ../$(BIN)/python -m support.soak $(SOAK_MINUTES)
 
 mutants: install .venv/dev
 	cd tests && ../$(BIN)/python -m support.mutants

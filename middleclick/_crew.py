@@ -131,12 +131,16 @@ class Crew:
                 raise value
             self._summaries.append(value)
 
-    def summary(self) -> Summary:
+    def summary(self, warning: str) -> Summary:
         counters: Counter[str] = Counter()
         for summary in self._summaries:
             counters.update(summary.counters)
         warnings = dict.fromkeys(text for summary in self._summaries for text in summary.warnings)
-        return Summary(dict(counters), time.monotonic() - self._started, tuple(warnings))
+        return Summary(
+            dict(counters),
+            time.monotonic() - self._started,
+            tuple(filter(None, [*warnings, warning])),
+        )
 
     def __exit__(self, *_: object) -> None:
         for connection in self._connections:

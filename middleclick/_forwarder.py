@@ -2,19 +2,16 @@
 
 import os
 import struct
-import time
 from collections.abc import Callable
 from typing import Any, Self
 
-from middleclick._board import ENGINE, counter_names, vnfs_by_name
+from middleclick._board import ENGINE, vnfs_by_name
 from middleclick._engine import Engine, Limits, Share, allocated
 from middleclick._events import Event
 from middleclick._flow import describe
 from middleclick._native import ffi, lib
 from middleclick._ports import Ports
 from middleclick._vnf import running
-
-_DEPENDENT = counter_names().index("flows_dependent")
 
 
 class Forwarder:
@@ -33,7 +30,6 @@ class Forwarder:
         self._own, self._ports, self._board = share.own, ports, board
         self._limits, self._events = limits, events
         self._error = ffi.new("mc_error *")
-        self._drained_by: float | None = None
         config = {
             "split": share.native(),
             "board": board,
@@ -100,18 +96,10 @@ class Forwarder:
                 self._retire(engine)
         lib.mc_wire_publish(self.native, events_lost)
 
-    def drain(self, seconds: float) -> None:
-        """Edited connections get so long to end, or to come back into step."""
-        self._drained_by = min(time.monotonic() + seconds, self._drained_by or float("inf"))
+    def drain(self) -> None:
+        """From now on it takes no new connection that it would edit."""
         for engine in self.engines:
             lib.mc_engine_drain_connections(engine.native)
-
-    @property
-    def is_drained(self) -> bool:
-        return self._drained_by is not None and (
-            time.monotonic() >= self._drained_by
-            or not any(lib.mc_engine_counter(e.native, _DEPENDENT) for e in self.engines)
-        )
 
     def flows(self, limit: int) -> list[dict[str, Any]]:
         found: list[dict[str, Any]] = []

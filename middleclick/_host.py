@@ -19,10 +19,10 @@ from middleclick._vnf import VNF, StreamVNF
 
 class Edit(NamedTuple):
     time: float
-    label: int
+    vnf: str
     flow: Flow
     from_client: bool
-    offset: int
+    place: str
     before: bytes
     """This and `after` are some of the bytes around it."""
     old: bytes
@@ -44,7 +44,7 @@ class Host(_glue.Host):
         self.engine: Any = None
         self.labels = labels
         """By the id of each VNF."""
-        self._edits = edits
+        self.edits = edits
         self.faults = FaultLog()
         self._events = events
         self._plan = plan
@@ -93,22 +93,15 @@ class Host(_glue.Host):
         after: bytes,
         new: tuple[bytes | None, ...],
     ) -> None:
-        assert self._edits
-        session = stream._session
         made = b"".join(part or b"" for part in new)
-        self._edits(
-            Edit(
-                lib.mc_engine_now(self.engine) / 1e9,
-                session.binding.label,
-                session.flow(),
-                stream.from_client,
-                offset,
-                before,
-                old,
-                made,
-                after,
-            )
+        self.note_edit(
+            stream._session, stream.from_client, f"at byte {offset:,}", before, old, made, after
         )
+
+    def note_edit(self, session: Session, from_client: bool, place: str, *parts: bytes) -> None:
+        assert self.edits
+        time, vnf = lib.mc_engine_now(self.engine) / 1e9, type(session.binding.vnf).__name__
+        self.edits(Edit(time, vnf, session.flow(), from_client, place, *parts))
 
     def report(self, session: Session, error: Exception, reset: bool) -> None:
         name = type(session.binding.vnf).__name__

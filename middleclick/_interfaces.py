@@ -4,6 +4,8 @@ import fcntl
 import os
 import socket
 import struct
+from contextlib import ExitStack
+from typing import Any
 
 from middleclick._errors import MiddleClickError
 from middleclick._native import ffi
@@ -13,6 +15,7 @@ _SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCGIFHWADDR, _SIOCETHTOOL = 0x8913, 0x8921, 0x892
 _ETHTOOL_GDRVINFO, _ETHTOOL_GFLAGS, _ETHTOOL_GCHANNELS = 0x03, 0x25, 0x3C
 _IFF_UP, _ARPHRD_ETHER, _ETH_FLAG_RXVLAN = 1, 1, 1 << 8
 _SIOCGIFADDR, _IFF_RUNNING, _ETH_FLAG_LRO = 0x8915, 0x40, 1 << 15
+_SOL_PACKET, _PACKET_VNET_HDR = 263, 15
 _RTM_GETLINK, _NLM_F_REQUEST, _IFLA_MASTER = 18, 1, 10
 
 
@@ -87,3 +90,18 @@ def has_ipv4_address(name: str) -> bool:
         return bool(_ask(name, _SIOCGIFADDR, family=socket.AF_INET))
     except OSError:
         return False
+
+
+def open_for_sending(stack: ExitStack, name: str) -> dict[str, Any]:
+    """The `socket` and the `mtu` of an `mc_target`."""
+    mtu = inspect(name).mtu
+    try:
+        port = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
+        port.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
+        port.bind((name, 0))
+    except OSError as error:
+        needs = (
+            "raw frames need CAP_NET_RAW" if isinstance(error, PermissionError) else error.strerror
+        )
+        raise MiddleClickError(f"cannot send on {name}: {needs}") from None
+    return {"socket": port.fileno(), "mtu": mtu}

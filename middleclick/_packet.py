@@ -87,8 +87,11 @@ class _Field(Generic[T]):
             raw = self._pack(value, place[1])
         except (ValueError, TypeError, OverflowError):
             raw = b""
+        old = self.__get__(packet) if packet._session.binding.host.edits else value
         if len(raw) != place[1] or not packet._write(place[0], raw):
             raise ValueError(f"{value!r:.80} does not fit this packet's {self._name}")
+        if old != value:
+            packet._note_edit(self._name, str(old).encode(), str(value).encode())
 
 
 class Packet(_glue.Packet):
@@ -115,6 +118,10 @@ class Packet(_glue.Packet):
     icmp_type = _Field(_transport(0, 1, 1, 58), int.from_bytes)
     icmp_code = _Field(_transport(1, 1, 1, 58), int.from_bytes)
     _first_word = _Field(_ip((0, 2), (0, 2)), int.from_bytes)
+
+    def _note_edit(self, place: str, old: bytes, new: bytes) -> None:
+        session = self._session
+        session.binding.host.note_edit(session, self.from_client, place, b"", old, new, b"")
 
     def _about(self) -> _Facts:
         return _Facts._make(self._facts())
@@ -173,8 +180,11 @@ class Packet(_glue.Packet):
             raise ValueError("only a whole IP datagram can be given another payload")
         if facts.protocol == _TCP and len(data) != len(self._payload()):
             raise AccessError("only a StreamVNF in the TCP context can resize a TCP payload")
+        old = self._payload() if self._session.binding.host.edits else data
         if not self._set_payload(data):
             raise ValueError(f"{len(data)} bytes do not fit in an IP datagram")
+        if old != data:
+            self._note_edit("payload", old, data)
 
     def send(self, frame: BytesLike | SupportsBytes, *, back: bool = False) -> None:
         """Sends a new frame, such as a scapy packet, after this one: onward, or `back`."""

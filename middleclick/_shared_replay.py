@@ -5,13 +5,12 @@ import contextlib
 import fcntl
 import os
 import selectors
-import stat
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
+from middleclick._capture_input import Input
 from middleclick._crew import Crew, Link
 from middleclick._engine import Summary, allocated
-from middleclick._errors import MiddleClickError
 from middleclick._files import blaming
 from middleclick._native import ffi, lib
 from middleclick._replay_job import Job
@@ -37,34 +36,30 @@ class _Pipes:
             self.theirs.append(ends[we_read])  # type: ignore[arg-type]
             os.set_blocking(self.ours[-1].fileno(), we_read)
 
-    def keep(self, number: int, otherwise: int) -> int:
+    def keep(self, number: int) -> int | None:
         """In a worker: closes all but its own end, and gives that."""
         for end in (*self.ours, *self.theirs[:number], *self.theirs[number + 1 :]):
             end.close()
-        return self.theirs[number].fileno() if self.theirs else otherwise
+        return self.theirs[number].fileno() if self.theirs else None
 
 
 class _Tee:
     """Copies a pipe to the workers. Each takes a piece at its own pace, or one that waits for its
     output to be merged could keep the input from the one that the merge waits for."""
 
-    def __init__(self, source: BinaryIO, name: str, pipes: list[BinaryIO]) -> None:
-        self._source, self._name, self._pipes = source, name, pipes
+    def __init__(self, source: Input, pipes: list[BinaryIO]) -> None:
+        self._source, self._pipes = source, pipes
         self._owed: dict[BinaryIO, memoryview] = {}
 
     def waits(self) -> list[tuple[Any, int, Callable[[Any], None]]]:
         if self._owed:
             return [(pipe, selectors.EVENT_WRITE, self._write) for pipe in self._owed]
-        return [(self._source, selectors.EVENT_READ, self._read)] if self._pipes else []
+        return [(self._source.file, selectors.EVENT_READ, self._read)] if self._pipes else []
 
-    def _read(self, source: BinaryIO) -> None:
-        try:
-            piece = source.read(_PIPE_SIZE // 4)
-        except OSError as error:
-            raise MiddleClickError(f"cannot read {self._name}: {error.strerror}") from None
-        if piece:
+    def _read(self, _: object) -> None:
+        if piece := self._source.read():
             self._owed = dict.fromkeys(self._pipes, memoryview(piece))
-        elif piece is not None:
+        else:
             while self._pipes:
                 self._pipes.pop().close()
 
@@ -108,11 +103,8 @@ def _serve(waits: list[tuple[Any, int, Callable[[Any], None]]]) -> None:
             key.data(key.fileobj)
 
 
-def replay_shared(job: Job, file: BinaryIO, out: int) -> Summary:
-    count = job.share.workers
-    status = os.fstat(file.fileno())
-    sized = stat.S_ISREG(status.st_mode) and status.st_size > file.tell()
-    extent = (file.tell(), status.st_size) if sized else None
+def replay_shared(job: Job, out: int) -> Summary:
+    count, sized = job.share.workers, job.source.extent is not None
     with contextlib.ExitStack() as stack:
         crew = stack.enter_context(Crew(job.events))
         inputs = _Pipes(stack, 0 if sized else count, we_read=False)
@@ -125,16 +117,16 @@ def replay_shared(job: Job, file: BinaryIO, out: int) -> Summary:
                     raise KeyboardInterrupt
 
             own = job.for_worker(number, link.event, progress)
-            return own.run(inputs.keep(number, file.fileno()), outputs.keep(number, -1), extent)
+            return own.run(outputs.keep(number) or -1, inputs.keep(number))
 
         crew.start(count, work)
         for end in (*inputs.theirs, *outputs.theirs):
             end.close()
-        tee = _Tee(file, job.source_name, inputs.ours)
+        tee = _Tee(job.source, inputs.ours)
         merge = _Merge(stack, outputs.ours, out, str(job.output))
         while waits := merge.waits() + [(c, selectors.EVENT_READ, crew.hear) for c in crew.working]:
             _serve(waits + tee.waits())
             if job.progress and len(crew.progress) == count:
                 job.progress(min(crew.progress.values()))
                 crew.progress.clear()
-        return crew.summary()
+        return crew.summary(job.source.warning)

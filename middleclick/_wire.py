@@ -69,10 +69,12 @@ def run(
             forwarder.adopt(forwarder.build(share))
             if ready:
                 ready()
-            while not forwarder.is_drained:
+            while not (stop and stop.is_set()):
                 forwarder.step(file.tend() if file else 0)
-                if stop and stop.is_set():
-                    forwarder.drain(drain)
+            forwarder.drain()
+            deadline = time.monotonic() + drain
+            while time.monotonic() < deadline and total_counters([board])["flows_dependent"]:
+                forwarder.step(file.tend() if file else 0)
         counters = total_counters([board])
         counters["events_lost"] += file.finish() if file else 0
     return Summary(counters, time.monotonic() - started)

@@ -42,6 +42,7 @@ typedef struct mc_reader mc_reader;
 typedef struct {
     int code;    /* errno, or 0 */
     bool output; /* the fault is on the writing side */
+    bool target; /* or with the interface that a replay sends on */
     char text[200];
 } mc_error;
 
@@ -423,7 +424,7 @@ uint64_t mc_engine_counter(const mc_engine *e, size_t index);
  *
  * A driver borrows its engine. Each `step` returns to Python within a fraction of a second. */
 
-typedef enum { MC_STEP_MORE, MC_STEP_DONE, MC_STEP_FAILED } mc_step;
+typedef enum { MC_STEP_MORE, MC_STEP_DONE, MC_STEP_FAILED, MC_STEP_HUNGRY } mc_step;
 
 /* NULL on failure. */
 const mc_vnf_class *mc_vnf_load(const char *path, const char *symbol, uint32_t *state_size,
@@ -432,10 +433,29 @@ const mc_vnf_class *mc_vnf_load(const char *path, const char *symbol, uint32_t *
 typedef struct mc_replay mc_replay;
 /* The descriptors stay the caller's; `out` may be -1. `resizes`: frames may outgrow the input's. */
 mc_replay *mc_replay_new(mc_engine *e, int in, int out, bool resizes);
-/* For a worker's replay of a file that others read too: its part from `start` to `end`. */
+/* Has it read the file from `start` to `end`, and leave the descriptor's position alone. */
 void mc_replay_limit(mc_replay *r, int64_t start, int64_t end);
 /* `error` is also filled, as a warning, when the result is DONE and the capture was cut short. */
 mc_step mc_replay_step(mc_replay *r, mc_error *error);
+/* Gives it input ahead of the descriptor's. With -1 for that, a step says when it is HUNGRY, and
+ * nothing is the end. False without memory. */
+bool mc_replay_feed(mc_replay *r, const uint8_t *data, size_t len);
+
+typedef struct {
+    int socket; /* a bound packet socket with PACKET_VNET_HDR */
+    uint32_t mtu;
+    double speed;
+} mc_target;
+
+void mc_replay_send_to(mc_replay *r, const mc_target *target);
+
+/* Counts of frames. */
+typedef struct {
+    uint64_t snapped, backwards, repeated, unknown;
+    uint16_t unknown_link; /* of the first of those */
+} mc_oddities;
+
+mc_oddities mc_replay_oddities(const mc_replay *r);
 uint64_t mc_replay_position(const mc_replay *r);
 void mc_replay_free(mc_replay *r);
 

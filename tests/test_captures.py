@@ -5,16 +5,16 @@ import functools
 import pytest
 from scapy.utils import RawPcapReader
 
-from middleclick import Chain, replay
+from middleclick import Chain, Limits, replay
 from middleclick.contexts import IP
-from middleclick.vnfs import Replace
+from middleclick.vnfs import NAT, Firewall, RateLimiter, Replace, WordMatcher
 from support import tshark
 from support.tools import CAPTURES
 from support.vnfs import recorder
 
 each_capture = pytest.mark.parametrize("capture", CAPTURES, ids=lambda path: path.name)
-# TCP inside MPLS or a tunnel is not TCP to the chain.
-PLAIN_TCP = "tcp && !icmp && !icmpv6 && !mpls && !vxlan"
+# TCP inside a tunnel is not TCP to the chain.
+PLAIN_TCP = "tcp && !icmp && !icmpv6 && !vxlan"
 
 
 @functools.cache
@@ -47,3 +47,17 @@ def test_edited_streams_equal_bytes_replace(capture, old, new, tmp_path):
     assert after.counts["bad"] == 0
     assert after.counts["lost"] <= before.counts["lost"]
     assert after.counts["unseen"] <= before.counts["unseen"]
+
+
+@each_capture
+@pytest.mark.parametrize("flows", [2, 1000])
+def test_every_frame_that_goes_in_comes_out_or_is_counted(capture, flows):
+    chain = Chain(
+        Firewall(["drop udp port 53", "drop len > 1400"], stateful=True),
+        RateLimiter(packets_per_second=20),
+        WordMatcher(b"HTTP", mode="close").on(IP()),
+        NAT("198.51.100.2"),
+    )
+    counters = replay(chain, capture, limits=Limits(flows=flows)).counters
+    dropped = sum(count for name, count in counters.items() if name.startswith("dropped_"))
+    assert counters["frames_in"] == counters["frames_out"] + dropped

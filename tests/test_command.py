@@ -99,7 +99,7 @@ def test_an_output_is_never_an_input(alias, flag, capture, chain_file, tmp_path)
     [
         (b"", "it is empty"),
         (b"hello, world, this is some text", "neither pcap nor pcapng"),
-        (gzip.compress(conversation()), "it is compressed"),
+        (gzip.compress(conversation())[:10] + b"\xff" * 99, "its gzip data is damaged"),
         (conversation() + b"\xff" * 16, "is damaged at byte 737"),
     ],
     ids=["empty", "text", "gzip", "damaged"],

@@ -6,9 +6,11 @@ import struct
 import subprocess
 
 import pytest
+from scapy.contrib.mpls import MPLS
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrHopByHop
 from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
+from scapy.layers.ppp import PPP, PPPoE
 from scapy.utils import RawPcapReader
 
 from middleclick import Chain, ChainError, load_chain, replay
@@ -119,7 +121,9 @@ def numbers(capture):
 def is_plain(frame):
     """Filters deliberately differ from tcpdump on tags and on IPv6 extension headers."""
     kind = frame[12:14].hex()
-    return kind not in ("8100", "88a8") and not (kind == "86dd" and frame[20] in (0, 43, 44, 60))
+    return kind not in ("8100", "88a8", "8847", "8864") and not (
+        kind == "86dd" and frame[20] in (0, 43, 44, 60)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -182,6 +186,8 @@ def matches(text, packet):
 def test_filters_see_through_tags_and_extension_headers():
     telnet = TCP(dport=23)
     for headers in (
+        ETHER / MPLS() / V4,
+        ETHER / PPPoE() / PPP() / V6,
         ETHER / Dot1Q(vlan=7) / V4,
         ETHER / Dot1AD(vlan=9) / Dot1Q(vlan=7) / V6,
         ETHER / V6 / IPv6ExtHdrHopByHop() / IPv6ExtHdrDestOpt(),

@@ -94,7 +94,9 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     replay = command("replay", "send a capture through a chain")
-    replay.add_argument("input", metavar="IN", help="a pcap or pcapng file; - is stdin")
+    replay.add_argument(
+        "input", metavar="IN", help="a pcap or pcapng file, or that in gzip, zstd or xz; - is stdin"
+    )
     replay.add_argument("-o", "--output", metavar="OUT", help="write the result; - is stdout")
     replay.add_argument(
         "--inside",
@@ -102,6 +104,15 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         help="an inside network, repeatable (default: whoever opens a flow is inside)",
+    )
+    replay.add_argument("--report", metavar="FILE", help="write a page of HTML about the replay")
+    replay.add_argument("--to", metavar="INTERFACE", help="send the result on an interface")
+    replay.add_argument(
+        "--speed",
+        type=float,
+        default=1,
+        metavar="TIMES",
+        help="with --to: so many times the recorded pace; inf is at once (1)",
     )
     _add_engine_options(replay)
 

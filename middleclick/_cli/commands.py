@@ -40,7 +40,7 @@ def replay(options: Namespace) -> None:
         raise UsageError("a capture is binary; pipe it on, or name a file with -o")
     if options.input == "-" and os.isatty(0):
         raise UsageError("standard input is a terminal; pipe a capture in, or name a file")
-    outputs = {"output": options.output, "event file": options.events}
+    outputs = {"output": options.output, "event file": options.events, "report": options.report}
     refuse_overlap({"chain file": options.chain}, outputs)
     for number in (signal.SIGTERM, signal.SIGHUP):  # so that a half-written output is removed
         if signal.getsignal(number) == signal.SIG_DFL:
@@ -54,6 +54,9 @@ def replay(options: Namespace) -> None:
             inside=options.inside,
             limits=_limits(options),
             progress=progress,
+            report=options.report,
+            to=options.to,
+            speed=options.speed,
             workers=options.workers,
         )
     print_summary(summary, events_kept=options.events is not None)

@@ -14,7 +14,6 @@ _NOTEWORTHY = {
     "vnf_errors": "errors in VNFs",
     "malformed": "malformed frames",
     "headers_cut": "frames whose headers the capture cut short",
-    "unknown_link": "frames of an unknown link type, passed unchanged",
     "bad_checksums": "bad checksums",
     "http_errors": "HTTP messages that could not be followed",
     "gaps": "gaps in streams",

@@ -157,6 +157,8 @@ class Supervisor:
         self._take_signals()
         self.reactor.chores.append(self._chores)
         self._stack.callback(self._state.tidy)
+        for post in self.posts:
+            self._stack.callback(post.kill)
         try:
             self._begin()
             if ready:
@@ -166,11 +168,11 @@ class Supervisor:
                 for post in self.posts:
                     self._look_after(post)
                 self._commands.run_waiting()
-            self._end(self.settings.drain)
+            self._drain()
         except OSError as error:
             raise MiddleClickError(f"cannot keep the workers running: {error}") from error
         finally:
-            self._end(0)
+            self._end()
         if isinstance(self._events, EventFile):
             self.own_counts["events_lost"] += self._events.finish()
         return Summary(self.stats()["counters"], time.monotonic() - self._started)
@@ -236,24 +238,35 @@ class Supervisor:
         self.own_counts["worker_failures"] += 1
         self.emit("worker_failed", worker=post.number, reason=how, vnf=vnf)
 
-    def _end(self, drain: float) -> None:
-        """A second signal cuts the drain short, and a third does not wait for the workers."""
-        if not self.is_stopping:
-            self.is_stopping = True
-            self.systemd.tell("STOPPING=1")
-        asked = None
-        while working := [post for post in self.posts if post.process]:
-            if asked != (seconds := drain if self._stop_signals < 2 else 0):
-                asked = seconds
-                for post in working:
-                    post.ask("drain", seconds)
-            self.reactor.turn()
-            for post in working:
-                patience = self.settings.patience if seconds else _STOP_PATIENCE
-                if self._stop_signals > 2 or post.is_stuck(patience):
-                    post.kill(show_stack=True)
-                if not post.is_alive:
-                    post.clear()
+    def _drain(self) -> None:
+        """Every worker goes on until all are done, as one may be handed another's frames."""
+        self.is_stopping = True
+        self.systemd.tell("STOPPING=1")
+        deadline = time.monotonic() + self.settings.drain
+        asked = {post: post.ask("drain") for post in self.posts if post.process}
+        while time.monotonic() < deadline and self._stop_signals < 2:
+            self._clear_ended(self.settings.patience)
+            heard = all(
+                not post.process or number in post.answers for post, number in asked.items()
+            )
+            if heard and not self.stats()["counters"]["flows_dependent"]:
+                return
+
+    def _end(self) -> None:
+        self.is_stopping = True
+        for post in self.posts:
+            if post.process:
+                post.ask("stop")
+        while any(post.process for post in self.posts):
+            self._clear_ended(_STOP_PATIENCE)
+
+    def _clear_ended(self, patience: float) -> None:
+        self.reactor.turn()
+        for post in self.posts:
+            if self._stop_signals > 2 or post.is_stuck(patience):
+                post.kill(show_stack=True)
+            if post.process and not post.is_alive:
+                post.clear()
 
     def stats(self) -> dict[str, Any]:
         boards = [post.board for post in self.posts]

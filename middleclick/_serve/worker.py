@@ -52,7 +52,7 @@ class Worker:
         self, forwarder: Forwarder, source: Source, channel: Connection, pipe: Pipe
     ) -> None:
         self._forwarder, self._source, self._channel, self._pipe = forwarder, source, channel, pipe
-        self._tapping = False
+        self._tapping = self._stopped = False
         self._builder: threading.Thread | None = None
         self._built: tuple[int, Source, Engine | MiddleClickError] | None = None
         self._prepared: tuple[Source, Engine] | None = None
@@ -64,7 +64,7 @@ class Worker:
         self._bury(graves, announce=False)
         announcements = [started + delay for delay in _ANNOUNCEMENTS] if fresh else []
         self._channel.send((0, "ready", None))
-        while not forwarder.is_drained:
+        while not self._stopped:
             if announcements and time.monotonic() >= announcements[0]:
                 del announcements[0]
                 self._bury(fresh, announce=True)
@@ -144,5 +144,8 @@ class Worker:
         self._tapping = on
         lib.mc_wire_tap(self._forwarder.native, on)
 
-    def do_drain(self, seconds: float) -> None:
-        self._forwarder.drain(seconds)
+    def do_drain(self) -> None:
+        self._forwarder.drain()
+
+    def do_stop(self) -> None:
+        self._stopped = True

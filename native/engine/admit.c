@@ -142,10 +142,11 @@ static void take_syn(mc_engine *e, mc_packet *p) {
     }
 }
 
-static bool drop_early(mc_engine *e, const mc_stage *by) {
+static bool drop_early(mc_engine *e, const mc_packet *p, const mc_stage *by) {
+    uint32_t frames = p->ghost ? 0 : p->wire_frames;
     e->board->vnfs[by->place.label].calls++;
-    e->board->vnfs[by->place.label].drops++;
-    e->count.dropped_by_vnf++;
+    e->board->vnfs[by->place.label].drops += frames;
+    e->count.dropped_by_vnf += frames;
     return false;
 }
 
@@ -156,7 +157,7 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
     const mc_stage *by;
     if (known & e->drop_tests && (by = doom(e, known, unknown, live ? p->frame.from : MC_INSIDE)) &&
         (live || doom(e, known, unknown, MC_OUTSIDE)))
-        return drop_early(e, by);
+        return drop_early(e, p, by);
 
     if (l->wanted && (p->flow = find(e, l, p)) && is_syn(e, p) && !(mc_tcp_flags(p) & MC_ACK))
         take_syn(e, p);
@@ -169,7 +170,7 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
     bool needs_flow = orient(e, p, classified ? own : classify(e, p));
     p->frame.from = live ? p->frame.from : recorded_side(e, p);
     if (p->tests & e->drop_tests && (by = doom(e, p->tests, 0, p->frame.from)))
-        return drop_early(e, by);
+        return drop_early(e, p, by);
     if (needs_flow && l->wanted) {
         mc_flow_make_room(e);
         open_connection(e, l, p);

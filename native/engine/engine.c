@@ -149,7 +149,8 @@ bool mc_engine_set_payload(mc_engine *e, mc_packet *p, const void *bytes, size_t
             return false;
         }
         if (!p->mtu)
-            p->mtu = (uint16_t)MC_MIN(MC_MAX(e->config.mtu, p->at.end - p->at.network), 0xffff);
+            p->mtu = (uint16_t)MC_MIN(
+                MC_MAX(e->config.mtu - p->at.wrapping, p->at.end - p->at.network), 0xffff);
         p->frame.data = memcpy(data, p->frame.data, p->at.payload);
         p->frame.len = p->at.end = p->at.payload + (uint32_t)len;
         p->frame.missing = p->at.cut;

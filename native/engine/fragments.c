@@ -107,6 +107,7 @@ static uint8_t *naming(const mc_packet *p, uint32_t header) {
 static void set_length(mc_packet *p) {
     bool ipv4 = p->at.version == 4;
     mc_put16(mc_network(p) + (ipv4 ? 2 : 4), p->frame.len - p->at.network - (ipv4 ? 0 : 40));
+    p->at.end = p->frame.len;
     mc_packet_seal_ip(p);
 }
 

@@ -50,6 +50,7 @@ typedef struct {
     /* Private: the driver's. */
     uint8_t sum;                    /* mc_sum_state */
     uint16_t sum_start, sum_offset; /* where a partial checksum starts, and its field from there */
+    bool fcs;                       /* `record` has a frame check sequence after the frame */
     uint8_t *record;                /* the capture record around `data`; NULL if we made it */
     uint32_t interface;
     uint16_t segment_size; /* not 0: the kernel cuts the payload into pieces of this size */
@@ -74,12 +75,14 @@ typedef struct {
     uint32_t destination; /* the final one, which differs under an IPv6 routing header */
     uint32_t fragment;    /* the IPv6 fragment header, or 0 */
     uint16_t vlan[2];     /* the outer two VLAN ids, each plus 1; 0 where there is no tag */
-    uint16_t ethertype;   /* after the tags */
+    uint16_t ethertype;   /* after the tags; of IP inside MPLS or PPPoE, that of the IP version */
     uint8_t version;      /* 4 or 6, or 0 without a usable IP header */
     uint8_t protocol;     /* after the IPv6 extension headers */
     uint8_t parsed;       /* mc_parsed */
     bool later_fragment;  /* no transport header */
     bool overlong;        /* the IP length claims more than was on the wire */
+    bool pppoe;
+    uint8_t wrapping; /* the bytes of MPLS or PPPoE headers before `network` */
 } mc_layout;
 
 typedef struct mc_packet {

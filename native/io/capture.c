@@ -7,6 +7,7 @@
 __extension__ typedef __int128 int128;
 
 #define WIDE_SNAP 262144
+#define FCS 4
 /* Far enough from INT64_MAX that any timeout can be added. */
 #define LATEST_TIME (INT64_MAX / 8 * 7)
 
@@ -58,10 +59,31 @@ static mc_record add_interface(mc_capture *c, mc_interface added, uint8_t *snap,
     return MC_RECORD_OTHER;
 }
 
+static uint32_t crc32(const uint8_t *data, size_t len) {
+    static const uint32_t nibbles[16] = {0x00000000, 0x1db71064, 0x3b6e20c8, 0x26d930ac,
+                                         0x76dc4190, 0x6b6b51f4, 0x4db26158, 0x5005713c,
+                                         0xedb88320, 0xf00f9344, 0xd6d6a3e8, 0xcb61b38c,
+                                         0x9b64c2b0, 0x86d3d2d4, 0xa00ae278, 0xbdbdf21c};
+    uint32_t crc = UINT32_MAX;
+    for (size_t i = 0; i < 2 * len; i++)
+        crc = crc >> 4 ^ nibbles[(crc ^ data[i / 2] >> i % 2 * 4) & 15];
+    return ~crc;
+}
+
+/* Done as a frame is read, this leaves what is wrong with its check sequence: zero, usually. Done
+ * again as it is written, it gives a sequence that is as right as the old, whatever was edited. */
+static void toggle_fcs(uint8_t *frame, size_t len) {
+    uint32_t crc = crc32(frame, len);
+    for (size_t i = 0; i < FCS; i++)
+        frame[len + i] ^= (uint8_t)(crc >> 8 * i);
+}
+
 static mc_record packet(mc_capture *c, mc_frame *frame, uint32_t index, uint32_t original) {
     frame->interface = index;
     frame->link = interface(c, index)->link;
     frame->missing = original > frame->len ? (uint32_t)MC_MIN(original - frame->len, 1u << 30) : 0;
+    if ((frame->fcs = interface(c, index)->has_fcs && !frame->missing && frame->len >= FCS))
+        toggle_fcs(frame->data, frame->len -= FCS);
     frame->time = c->time;
     return MC_RECORD_PACKET;
 }
@@ -94,6 +116,9 @@ static mc_record read_interface(mc_capture *c, uint8_t *data, size_t size, mc_er
                 return bad(error, "an interface has an impossible time resolution");
             for (added.per_second = 1; exponent--;)
                 added.per_second *= binary ? 2 : 10;
+        } else if (code == 13 && len == 1) { /* if_fcslen: writers disagree on its unit */
+            added.has_fcs =
+                added.link == MC_LINK_ETHERNET && (data[at + 4] == FCS || data[at + 4] == 8 * FCS);
         } else if (code == 14 && len == 8) { /* if_tsoffset */
             added.epoch = (int64_t)get64(c, data + at + 4);
         }
@@ -172,10 +197,7 @@ static mc_record read_file_header(mc_capture *c, uint8_t *data, size_t len, size
     c->swapped = get32(c, data) >> 16 != 0xa1b2;
     uint32_t magic = get32(c, data), kind = magic & 0xffff;
     if (magic >> 16 != 0xa1b2 || (kind != MICRO && kind != NANO && kind != MODIFIED)) {
-        bool packed = mc_get16(data) == 0x1f8b || mc_get32(data) == 0x28b52ffd ||
-                      mc_get32(data) == 0xfd377a58;
-        return bad(error, packed ? "it is compressed; unpack it, or pipe it in as -"
-                                 : "it is neither pcap nor pcapng");
+        return bad(error, "it is neither pcap nor pcapng");
     }
     if (len < (*size = 24))
         return MC_RECORD_PARTIAL;
@@ -183,6 +205,8 @@ static mc_record read_file_header(mc_capture *c, uint8_t *data, size_t len, size
     c->record_header = kind == MODIFIED ? 24 : 16;
     mc_interface only = {.link = (uint16_t)get32(c, data + 20),
                          .per_second = kind == NANO ? MC_SECOND : 1000000};
+    /* The top of the link type says that there is one, and of two 16-bit words. */
+    only.has_fcs = only.link == MC_LINK_ETHERNET && (get32(c, data + 20) >> 24 & 0xf4) == 0x24;
     return add_interface(c, only, data + 16, error);
 }
 
@@ -220,10 +244,13 @@ static size_t interface_for(const mc_capture *c, const mc_frame *frame) {
 static bool write_new(const mc_capture *c, const mc_frame *frame, mc_bytes *out) {
     bool ng = c->format == MC_FORMAT_PCAPNG;
     size_t index = interface_for(c, frame), header = ng ? 28 : c->record_header;
-    size_t size = header + (ng ? ((frame->len + 3) & ~3u) + 4 : frame->len);
-    if (index == interface_count(c) || !mc_bytes_reserve(out, out->len + size))
+    if (index == interface_count(c))
         return false;
     const mc_interface *to = interface(c, index);
+    uint32_t fcs = to->has_fcs ? FCS : 0, len = frame->len + (frame->missing ? 0 : fcs);
+    size_t size = header + (ng ? ((len + 3) & ~3u) + 4 : len);
+    if (!mc_bytes_reserve(out, out->len + size))
+        return false;
     uint8_t *record = memset(out->data + out->len, 0, header);
     if (ng) {
         int128 since = MC_MAX(MC_MIN(frame->time - (int128)to->epoch * MC_SECOND, LATEST_TIME), 0);
@@ -240,9 +267,13 @@ static bool write_new(const mc_capture *c, const mc_frame *frame, mc_bytes *out)
         put32(c, record, (uint64_t)(frame->time / MC_SECOND));
         put32(c, record + 4, (uint64_t)(to->per_second == MC_SECOND ? fraction : fraction / 1000));
     }
-    put32(c, record + (ng ? 20 : 8), frame->len);
-    put32(c, record + (ng ? 24 : 12), frame->len + frame->missing);
+    put32(c, record + (ng ? 20 : 8), len);
+    put32(c, record + (ng ? 24 : 12), frame->len + frame->missing + fcs);
     memcpy(record + header, frame->data, frame->len);
+    if (len > frame->len) {
+        memset(record + header + frame->len, 0, FCS);
+        toggle_fcs(record + header, frame->len);
+    }
     out->len += size;
     return true;
 }
@@ -250,9 +281,13 @@ static bool write_new(const mc_capture *c, const mc_frame *frame, mc_bytes *out)
 bool mc_capture_write(const mc_capture *c, const mc_frame *frame, mc_bytes *out) {
     if (!frame->record)
         return write_new(c, frame, out);
-    size_t size =
-        c->format == MC_FORMAT_PCAP ? c->record_header + frame->len : get32(c, frame->record + 4);
-    return mc_bytes_append(out, frame->record, size);
+    size_t size = c->format == MC_FORMAT_PCAP ? c->record_header + frame->len + FCS * frame->fcs
+                                              : get32(c, frame->record + 4);
+    if (!mc_bytes_append(out, frame->record, size))
+        return false;
+    if (frame->fcs)
+        toggle_fcs(out->data + out->len - size + (frame->data - frame->record), frame->len);
+    return true;
 }
 
 void mc_capture_free(mc_capture *c) { mc_bytes_free(&c->interfaces); }

@@ -13,6 +13,7 @@
 
 typedef struct {
     uint16_t link;
+    bool has_fcs; /* its frames end in an Ethernet frame check sequence */
     uint32_t snap;
     uint64_t per_second; /* ticks of its clock */
     int64_t epoch;       /* seconds to add */

@@ -10,6 +10,8 @@
 #include "io/capture.h"
 #include "io/merge.h"
 #include "io/sorter.h"
+#include "io/survey.h"
+#include "io/transmit.h"
 
 /* Small enough to stay in the cache between the read, the engine and the write. */
 #define CHUNK ((size_t)128 << 10)
@@ -28,6 +30,9 @@ struct mc_replay {
     mc_packet batch[MC_BATCH];
     size_t count;
     int64_t offset, end; /* what is left to read, if `end` is not 0 */
+    bool fed, fed_end;
+    mc_survey survey;
+    mc_transmitter transmitter; /* in use if its target has a speed */
     /* For one of several workers. */
     mc_sorter *sorter;
     int64_t clock, own_clock;  /* the latest time of all frames, and of those that the engine got */
@@ -48,6 +53,8 @@ static void send_frame(mc_sink *sink, const mc_packet *p) {
     mc_replay *r = (mc_replay *)sink;
     if (r->out >= 0 && !mc_capture_write(&r->capture, &p->frame, &r->output))
         r->write_failed = true;
+    if (r->transmitter.target.speed)
+        mc_transmitter_add(&r->transmitter, &p->frame);
 }
 
 static void send_stamped(mc_sink *sink, const mc_packet *p) {
@@ -83,6 +90,16 @@ void mc_replay_limit(mc_replay *r, int64_t start, int64_t end) {
     r->offset = start;
     r->end = end;
 }
+
+bool mc_replay_feed(mc_replay *r, const uint8_t *data, size_t len) {
+    r->fed = true;
+    r->fed_end = !len;
+    return mc_bytes_append(&r->input, data, len);
+}
+
+void mc_replay_send_to(mc_replay *r, const mc_target *target) { r->transmitter.target = *target; }
+
+mc_oddities mc_replay_oddities(const mc_replay *r) { return r->survey.found; }
 
 static void run_batch(mc_replay *r) {
     if (!r->count)
@@ -152,6 +169,8 @@ static bool run_records(mc_replay *r, mc_error *error) {
             run_batch(r);
         mc_frame *frame = &r->batch[r->count].frame;
         mc_record record = mc_capture_read(&r->capture, data, len, &size, frame, error);
+        if (record == MC_RECORD_PACKET)
+            mc_survey_frame(&r->survey, frame);
         if (record == MC_RECORD_PACKET && r->sorter) {
             take_share(r, *frame);
         } else if (record == MC_RECORD_PACKET) {
@@ -221,13 +240,24 @@ mc_step mc_replay_step(mc_replay *r, mc_error *error) {
     for (int i = 0; i < CHUNKS_PER_STEP && !atomic_load(&r->engine->stopping); i++) {
         if (!write_output(r, error))
             return MC_STEP_FAILED;
-        if (r->output.len)
+        if ((error->target = r->transmitter.waiting.len &&
+                             !mc_transmitter_run(&r->transmitter, &r->engine->count, error)))
+            return MC_STEP_FAILED;
+        if (r->output.len || r->transmitter.waiting.len)
             break;
         if (r->at_end) {
             if (r->input.len)
                 mc_fail(error, 0, "it ends in the middle of a packet");
             return MC_STEP_DONE;
         }
+        if (r->fed) {
+            r->fed = false;
+            if (!(r->fed_end ? end_input : run_records)(r, error))
+                return MC_STEP_FAILED;
+            continue;
+        }
+        if (r->in < 0)
+            return MC_STEP_HUNGRY;
         if (!is_ready(r->in, POLLIN, i ? 0 : WAIT_MS))
             break;
         if (!read_input(r, error))
@@ -242,6 +272,7 @@ void mc_replay_free(mc_replay *r) {
     r->engine->sink = NULL;
     mc_sorter_free(r->sorter);
     mc_capture_free(&r->capture);
+    mc_bytes_free(&r->transmitter.waiting);
     mc_bytes_free(&r->input);
     mc_bytes_free(&r->output);
     free(r);

@@ -253,6 +253,8 @@ PyTypeObject mc_py_packet_type = {
     .tp_clear = (inquiry)clear,
     .tp_dealloc = mc_py_dealloc,
     .tp_as_sequence = &(PySequenceMethods){.sq_length = (lenfunc)length},
+    .tp_members =
+        (PyMemberDef[]){{"_session", T_OBJECT, offsetof(packet, session), READONLY, NULL}, {0}},
     .tp_methods = (PyMethodDef[]){{"__bytes__", (PyCFunction)to_bytes, METH_NOARGS, NULL},
                                   {"drop", (PyCFunction)drop, METH_NOARGS, "It goes no further."},
                                   {"_facts", (PyCFunction)facts, METH_NOARGS, NULL},

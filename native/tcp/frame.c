@@ -117,7 +117,7 @@ void mc_half_emit(mc_half *h, const mc_fields *f) {
         p->mark = (uint8_t)MC_MAX(mc_splice_is_needed(h->conn) ? MC_MARK_DEPENDS : MC_MARK_FREE,
                                   MC_MAX(h->model.mark, h->peer->model.mark));
 
-    bool offload = mc_tcp_engine(h->conn)->config.offload;
+    bool offload = mc_half_offloads(h);
     uint32_t mss = offload ? mc_half_mss(h, f->options_len) : UINT32_MAX;
     p->frame.segment_size = (uint16_t)(f->len > mss ? mss : 0);
     p->frame.segment_kind =

@@ -30,8 +30,7 @@ void mc_sender_signal(mc_half *h, int64_t offset, uint8_t flags) {
 static void send_range(mc_half *h, mc_range range, bool fresh) {
     int64_t mss = segment_size(h), end = MC_MIN(range.end, h->out.end);
     /* A full frame that has grown a little still leaves as one. */
-    int64_t room =
-        mc_tcp_engine(h->conn)->config.offload ? mc_half_room(h, h->timestamps ? 12 : 0) : mss;
+    int64_t room = mc_half_offloads(h) ? mc_half_room(h, h->timestamps ? 12 : 0) : mss;
     do {
         int64_t left = end - range.start;
         mc_fields f = {.offset = range.start,

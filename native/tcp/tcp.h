@@ -163,6 +163,11 @@ static inline bool mc_tcp_vetoed(const mc_tcp *c) {
     return c->half[0].pipe.closed || c->half[1].pipe.closed;
 }
 
+/* The kernel cuts up only plain segments. */
+static inline bool mc_half_offloads(const mc_half *h) {
+    return mc_tcp_engine(h->conn)->config.offload && !h->model.at.wrapping;
+}
+
 /* The end of the output, counting the FIN. */
 static inline int64_t mc_half_last(const mc_half *h) {
     return h->out.end + (h->finished || h->shut);

@@ -40,7 +40,7 @@ static void send_on(mc_vnf_stage *s, mc_packet *p) {
     mc_engine *e = s->stage.engine;
     if (e->muted)
         return;
-    p->mtu = p->mtu ? p->mtu : (uint16_t)MC_MIN(e->config.mtu, 0xffff);
+    p->mtu = p->mtu ? p->mtu : (uint16_t)MC_MIN(e->config.mtu - p->at.wrapping, 0xffff);
     p->tests = s->stage.place.all;
     mc_stage_readmit(&s->stage, p);
     mc_stage_send(&s->stage, p);
@@ -71,7 +71,7 @@ static bool reply(mc_call *call, const mc_packet *to, const void *bytes, size_t 
     if (mc_is_echo(p))
         mc_transport(p)[0] = p->at.version == 4 ? 0 : 129;
     mc_packet_seal(p, false);
-    p->mtu = (uint16_t)MC_MIN(e->config.mtu, 0xffff);
+    p->mtu = (uint16_t)MC_MIN(e->config.mtu - p->at.wrapping, 0xffff);
     if (!mc_engine_set_payload(e, p, bytes, len))
         return false;
     send_on(stage_of(call), p);

@@ -6,7 +6,7 @@ _Static_assert(sizeof(mc_link) <= MC_LINK_SLOT, "the FCB has room for the link")
 
 __attribute__((noinline)) static bool obey(mc_vnf_stage *s, mc_packet *p, mc_verdict verdict) {
     if (verdict != MC_PASS) {
-        s->call.api->count_drops(&s->call, verdict != MC_TAKE);
+        s->call.api->count_drops(&s->call, verdict == MC_TAKE || p->ghost ? 0 : p->wire_frames);
         return false;
     }
     if (p->changed) {

@@ -68,7 +68,7 @@ static size_t write_discovery(uint8_t *ip, const mc_neighbour_message *m) {
 void mc_neighbour_send(mc_call *call, const mc_packet *like, uint8_t from, const uint8_t *to,
                        const mc_neighbour_message *m) {
     uint8_t data[LONGEST_LINK_HEADER + 72] = {0}, *body = data + like->at.network;
-    if (like->at.network > LONGEST_LINK_HEADER)
+    if (like->at.network > LONGEST_LINK_HEADER || like->at.wrapping)
         return;
     memcpy(data, like->frame.data, like->at.network);
     memcpy(data + 6, m->mac, 6);

@@ -100,6 +100,8 @@ mc_check mc_packet_check(mc_packet *p) {
 }
 
 void mc_packet_seal_ip(mc_packet *p) {
+    if (p->at.pppoe)
+        mc_put16(mc_network(p) - 4, p->at.end + p->at.cut - p->at.network + 2);
     if (p->at.version != 4)
         return;
     uint8_t *ip = mc_network(p);
@@ -127,7 +129,7 @@ void mc_packet_seal(mc_packet *p, bool offload) {
     if (p->at.protocol == MC_UDP)
         mc_put16(header + 4, len);
     mc_put16(field, pseudo_header(p, len));
-    if (offload && !mc_is_icmp(p)) {
+    if (offload && !mc_is_icmp(p) && !p->at.wrapping) {
         p->frame.sum = MC_SUM_PARTIAL;
         p->frame.sum_start = (uint16_t)p->at.transport;
         p->frame.sum_offset = (uint16_t)field_offset(p);

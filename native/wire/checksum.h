@@ -31,7 +31,7 @@ bool mc_packet_write(mc_packet *p, size_t at, const void *bytes, size_t len);
 void mc_packet_finish_sum(mc_packet *p);
 /* Makes a sealed packet's transport checksum wrong. */
 void mc_packet_spoil(mc_packet *p);
-/* Writes the checksum of an IPv4 header; does nothing to IPv6. */
+/* Writes the checksum of an IPv4 header, and the length in a PPPoE header. */
 void mc_packet_seal_ip(mc_packet *p);
 
 #endif

@@ -1,5 +1,8 @@
 #include "wire/packet.h"
 
+#define MOST_LABELS 16
+#define MOST_PADDING 64
+
 /* The verdict on a frame that has fewer than `needed` bytes. */
 static mc_parsed too_short(const mc_packet *p, size_t needed) {
     return needed <= (size_t)p->frame.len + p->frame.missing ? MC_PARSED_CUT : MC_PARSED_MALFORMED;
@@ -91,6 +94,35 @@ static mc_parsed parse_transport(mc_packet *p) {
     return p->at.payload > p->at.end ? short_datagram(p, p->at.payload) : MC_PARSED_WHOLE;
 }
 
+/* Nothing says what MPLS carries. It counts as IP if the version and the length fit. */
+static void unwrap_mpls(mc_packet *p) {
+    const uint8_t *data = p->frame.data;
+    uint32_t at = p->at.network;
+    do
+        at += 4;
+    while (at < p->frame.len && at - p->at.network < 4 * MOST_LABELS && !(data[at - 2] & 1));
+    if (at + 20 > p->frame.len || !(data[at - 2] & 1))
+        return;
+    uint32_t version = data[at] >> 4, left = p->frame.len + p->frame.missing - at;
+    uint32_t claimed = version == 4 ? mc_get16(data + at + 2) : mc_get16(data + at + 4) + 40u;
+    if ((version != 4 && version != 6) || claimed < 20 || claimed > left ||
+        left - claimed > MOST_PADDING)
+        return;
+    p->at.wrapping = (uint8_t)(at - p->at.network);
+    p->at.ethertype = version == 4 ? MC_ETHER_IPV4 : MC_ETHER_IPV6;
+}
+
+/* RFC 2516, 6. */
+static void unwrap_pppoe(mc_packet *p) {
+    const uint8_t *head = mc_network(p);
+    uint16_t protocol =
+        p->at.network + 8 <= p->frame.len && mc_get16(head) == 0x1100 ? mc_get16(head + 6) : 0;
+    if (!(p->at.pppoe = protocol == 0x0021 || protocol == 0x0057))
+        return;
+    p->at.wrapping = 8;
+    p->at.ethertype = protocol == 0x0021 ? MC_ETHER_IPV4 : MC_ETHER_IPV6;
+}
+
 static mc_parsed parse_link(mc_packet *p) {
     const uint8_t *data = p->frame.data;
     uint32_t header, type_at = UINT32_MAX;
@@ -121,6 +153,11 @@ static mc_parsed parse_link(mc_packet *p) {
     }
     p->at.network = header;
     p->at.ethertype = type;
+    if (type == 0x8847 || type == 0x8848)
+        unwrap_mpls(p);
+    else if (type == 0x8864)
+        unwrap_pppoe(p);
+    p->at.network += p->at.wrapping;
     return MC_PARSED_OTHER;
 }
 

@@ -89,15 +89,15 @@ socket.send_fds(socket.socket(fileno=int(sys.argv[1])), [b"x"], [s.fileno() for 
 """
 
 
-def sockets_in(lab, host, family=socket.AF_INET, kind=socket.SOCK_STREAM):
-    """Sockets of a host's namespace, for the test itself to use."""
+def sockets_in(lab, host, family=socket.AF_INET, kind=socket.SOCK_STREAM, keep=True):
+    """Sockets of a host's namespace, for the test to use. With `keep`, the lab closes them."""
     while True:
         ours, theirs = socket.socketpair()
         with ours, theirs:
             arguments = map(str, (theirs.fileno(), int(family), int(kind)))
             host.run(sys.executable, "-Sc", _MAKE, *arguments, pass_fds=[theirs.fileno()])
             made = [socket.socket(fileno=fd) for fd in socket.recv_fds(ours, 1, 16)[1]]
-        for one in made:
+        for one in made if keep else ():
             lab._cleanup.enter_context(one).settimeout(20)
         yield from made
 
