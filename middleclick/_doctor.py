@@ -32,7 +32,9 @@ class Finding(Value):
 
 def _problem(message: str) -> Finding:
     text, _, mend = message.rpartition("; ")
-    return Finding("problem", text or mend, mend.removeprefix("run: ") if text else "")
+    if not text or mend.startswith("there are"):
+        return Finding("problem", message)
+    return Finding("problem", text, mend.removeprefix("run: "))
 
 
 def _machine(io: str, workers: int) -> Iterator[Finding]:

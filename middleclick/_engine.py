@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from middleclick import _glue
-from middleclick._board import ENGINE, assign_labels, counter_names
+from middleclick._board import ENGINE, counter_names
 from middleclick._chain import Chain
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick._events import Event
@@ -107,7 +107,7 @@ class Engine:
         share = chain if isinstance(chain, Share) else Share.plan_for(chain, 1, live=live)
         self.plan = plan = share.plan
         self.board, self.names = board or ffi.new("mc_board *"), names or [ENGINE]
-        self.host = Host(plan, events, assign_labels(plan, self.names), edits)
+        self.host = Host(plan, events, self.names, edits)
         self._started = time.monotonic()
         limits = limits or Limits()
         networks = ffi.new("mc_network_prefix[]", [_prefix(network) for network in inside])

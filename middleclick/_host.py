@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from middleclick import _glue
+from middleclick._board import assign_labels
 from middleclick._events import Event, make_event
 from middleclick._faults import FaultLog
 from middleclick._flow import Flow, describe
@@ -38,12 +39,12 @@ class Host(_glue.Host):
         self,
         plan: Plan,
         events: Callable[[Event], object] | None,
-        labels: dict[int, int],
+        names: list[str],
         edits: Callable[[Edit], object] | None,
     ) -> None:
         self.engine: Any = None
-        self.labels = labels
-        """By the id of each VNF."""
+        self._names, self.labels = names, assign_labels(plan, names)
+        """The labels are by the id of each VNF."""
         self.edits = edits
         self.faults = FaultLog()
         self._events = events
@@ -100,7 +101,7 @@ class Host(_glue.Host):
 
     def note_edit(self, session: Session, from_client: bool, place: str, *parts: bytes) -> None:
         assert self.edits
-        time, vnf = lib.mc_engine_now(self.engine) / 1e9, type(session.binding.vnf).__name__
+        time, vnf = lib.mc_engine_now(self.engine) / 1e9, self._names[session.binding.label]
         self.edits(Edit(time, vnf, session.flow(), from_client, place, *parts))
 
     def report(self, session: Session, error: Exception, reset: bool) -> None:

@@ -23,7 +23,7 @@ SHOWN = 500
 
 _STYLE = """
 :root { color-scheme: light dark; font: 15px/1.45 system-ui, sans-serif }
-body { margin: 2rem auto; padding: 0 1rem; max-width: 76rem }
+body { margin: 2rem auto; padding: 0 1rem; max-width: 100rem }
 h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margin: 2rem 0 .5rem }
 nav a { margin-right: 1rem }
 table { border-collapse: collapse; min-width: 50% }
@@ -31,7 +31,7 @@ th, td { padding: .25rem .6rem; text-align: left; vertical-align: top; white-spa
 th { position: sticky; top: 0; background: Canvas } tr { border-bottom: 1px solid #8884 }
 .n { text-align: right; font-variant-numeric: tabular-nums }
 code { font: 13px ui-monospace, monospace; white-space: pre-wrap; overflow-wrap: anywhere }
-code { display: block; min-width: 12rem }
+code { display: block; min-width: 16rem }
 del, ins { text-decoration: none; padding: 0 1px }
 del { background: #f334 } ins { background: #2b45 }
 .warning { border-left: 4px solid #e90; padding-left: .6rem }
@@ -120,12 +120,14 @@ class Report:
                     ""
                     ""
                     ""
+                    ""
                     f"<code>{_bytes(edit.before)}<{tag}>{_bytes(own)}</{tag}>{_bytes(edit.after)}</code>"
                 )
                 for tag, own in (("del", edit.old), ("ins", edit.new))
             )
+            ends = _text(edit.flow).replace(" &gt;", "<br>&gt;")
             sender = "client" if edit.from_client else "server"
-            where = _Markup(f"{_text(edit.flow)}<br>from the {sender}, {_text(edit.place)}")
+            where = _Markup(f"{ends}<br>from the {sender}, {_text(edit.place)}")
             self._rows["edits"].append((_clock(edit.time), edit.vnf, where, before, after))
 
     def close(self, engine: Engine, summary: Summary) -> Summary:

@@ -419,3 +419,16 @@ def test_the_doctor_gives_mends_that_work(lab, monkeypatch):
     )
     monkeypatch.setenv("MIDDLECLICK_WITHOUT", "libhs.so.5")
     assert "mend: apt-get install libvectorscan5" in doctor().stdout
+
+
+def test_ctl_finds_the_only_box_by_itself(lab, chain_file, monkeypatch):
+    root = Path(lab.folder, "run")
+    monkeypatch.setattr("middleclick._serve.client.default_root", lambda: root)
+    (root / "stale").mkdir(parents=True)
+    chain = chain_file("chain = Chain()")
+    with pytest.raises(MiddleClickError, match="no box is running"):
+        Control()
+    with lab.wire(chain, f"--state={root}/a"):
+        assert Control().stats()["chain"] == str(chain)
+        with lab.wire(chain, f"--state={root}/b"), pytest.raises(MiddleClickError, match="several"):
+            Control()

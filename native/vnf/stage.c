@@ -11,6 +11,7 @@ __attribute__((noinline)) static bool obey(mc_vnf_stage *s, mc_packet *p, mc_ver
     }
     if (p->changed) {
         p->changed = false;
+        s->board->vnfs[s->stage.place.label].edits++;
         mc_stage_readmit(&s->stage, p);
     }
     return true;
