@@ -15,7 +15,9 @@ from middleclick.vnfs import Firewall, FlowCounter
 
 def command(folder: Path, chain: str, trace: Path, *options: str) -> list[str | Path]:
     path = folder / f"chain{len(list(folder.iterdir()))}.py"
-    path.write_text(f"from middleclick import *\nfrom middleclick.vnfs import *\nchain = {chain}\n")
+    used = ", ".join(name for name in middleclick.vnfs.__all__ if f"{name}(" in chain)
+    imports = f"from middleclick import Chain\nfrom middleclick.vnfs import {used}"
+    path.write_text(f"{imports}\nchain = {chain}\n")
     return [*MIDDLECLICK, "replay", path, trace, "-o", "/dev/null", *options]
 
 

@@ -34,7 +34,7 @@ WHOLE_PROGRAM = ["-flto=auto"] if _uses_gcc() else []
 
 OPTIONS: dict[str, Any] = {
     "depends": sorted(map(str, NATIVE.rglob("*.h"))),
-    "libraries": ["dl"],
+    "libraries": ["dl", "rt"],
     "include_dirs": [str(NATIVE), str(NATIVE / "include")],
     "extra_link_args": ["-O3", *WHOLE_PROGRAM],
     "extra_compile_args": [
