@@ -23,7 +23,9 @@ SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 demo: install
 	@$(BIN)/middleclick demo
 
-test: lint test-native test-fuzz test-python
+test: tools
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync lint test-native test-fuzz
+	@$(MAKE) --no-print-directory test-python
 
 install: $(INSTALLED)
 

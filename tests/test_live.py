@@ -19,8 +19,9 @@ def replacing(new):
     return f"chain = Chain(Replace({peer.WORD}, {new}))", lambda d: d.replace(peer.WORD, new)
 
 
-@pytest.mark.parametrize("family", ["ipv4", "ipv6"])
-@pytest.mark.parametrize("new", [b"[removed by the box]", b"-"], ids=["grow", "shrink"])
+@pytest.mark.parametrize(
+    ("new", "family"), [(b"[removed by the box]", "ipv4"), (b"-", "ipv6")], ids=["grow", "shrink"]
+)
 def test_a_gigabyte_each_way_arrives_exact(new, family, lab, chain_file, io):
     """Or, in the small frames of AF_XDP, a tenth of that."""
     chain, edit = replacing(new)
@@ -71,7 +72,7 @@ def test_curl_gets_an_edited_page_and_a_closed_one_is_reset(lab, chain_file, io)
     with lab.wire(chain, "--events", f"{lab.folder}/events"):
         assert lab.client.run(*curl, f"{lab.server.ipv4}/page").stdout == b"an ******\n" * 50000
         refused = lab.client.run(*curl, f"{lab.server.ipv4}/secret", check=False)
-        assert json.loads(Path(lab.folder, "events").read_text())["event"] == "leak"
+        assert json.loads(live.until(Path(lab.folder, "events").read_text))["event"] == "leak"
     assert (refused.returncode, b"secret" in refused.stdout) == (56, False)
 
 

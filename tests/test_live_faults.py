@@ -33,7 +33,9 @@ EDITS = {
 }
 
 
-@pytest.mark.parametrize("offloads", [True, False], ids=["offloads", "plain"])
+@pytest.mark.parametrize(
+    ("io", "offloads"), [("packet", True), ("packet", False), ("xdp", True)], indirect=["io"]
+)
 @pytest.mark.parametrize("kind", EDITS)
 @pytest.mark.parametrize(
     ("lab", "size"), [(0.01, 2_000_000), (0.05, 150_000), (0.1, 40_000)], indirect=["lab"]

@@ -339,9 +339,11 @@ void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind) {
     mc_packet p = {.frame = *frame, .wire_frames = 1, .wire_bytes = frame->len};
     mc_packet_parse(&p);
     e->overhearing = true;
-    for (int i = 0; i < e->stage_count; i++)
-        if (e->stages[i]->place.kind == kind)
-            e->stages[i]->ops->process(e->stages[i], &p);
+    for (int i = 0; i < e->stage_count; i++) {
+        mc_stage *stage = e->stages[frame->from == MC_INSIDE ? i : e->stage_count - 1 - i];
+        if (stage->place.kind == kind && !stage->ops->process(stage, &p))
+            break;
+    }
     e->overhearing = false;
     settle(e);
     flush(e);

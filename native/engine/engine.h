@@ -41,7 +41,8 @@ typedef struct mc_sink {
 
 /* Runs up to MC_BATCH packets, of which the driver has set `frame`, and flushes the sink. */
 void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count);
-/* Shows the VNFs of a kind a frame that another engine has shared. It goes no further. */
+/* Shows the VNFs of a kind, in its direction, a frame that another engine has shared. It goes no
+ * further. */
 void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind);
 /* Lets time pass, and flushes the sink. */
 void mc_engine_advance(mc_engine *e, int64_t now);
