@@ -1,5 +1,6 @@
 """The counts that workers keep where others can read them (`mc_board`)."""
 
+import functools
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -13,11 +14,12 @@ ENGINE = "(engine)"
 _COUNTS = "calls", "drops", "edits", "events", "errors"
 
 
-def counter_names() -> list[str]:
+@functools.cache
+def counter_names() -> tuple[str, ...]:
     names: list[str] = []
     while name := lib.mc_counter_name(len(names)):
         names.append(ffi.string(name).decode())
-    return names
+    return tuple(names)
 
 
 def vnfs_by_name(plan: Plan) -> dict[str, VNF]:

@@ -9,16 +9,15 @@ LIMIT = 8 << 20
 
 
 class Outlet:
-    """Takes whole messages. One that finds `limit` bytes waiting is dropped, and counted in `lost`.
+    """Takes whole messages. One that finds LIMIT bytes waiting is dropped.
 
     The descriptor is borrowed and left as it is, since standard output is shared with others.
     """
 
-    def __init__(self, fd: int, limit: int = LIMIT) -> None:
+    def __init__(self, fd: int) -> None:
         self.fd, self.lost = fd, 0
         self.error: OSError | None = None
         """Of the latest write, if that failed."""
-        self._limit = limit
         self._waiting = bytearray()
         self._poll = select.poll()
         self._poll.register(fd, select.POLLOUT)
@@ -29,13 +28,16 @@ class Outlet:
     def is_empty(self) -> bool:
         return not self._waiting
 
-    def put(self, message: bytes, count: int = 1) -> None:
-        """`count` is how many things are lost with it."""
-        if len(self._waiting) >= self._limit:
-            self.lost += count
-        else:
+    def offer(self, message: bytes) -> bool:
+        """False if there is no room for it."""
+        if has_room := len(self._waiting) < LIMIT:
             self._waiting += message
         self.pump()
+        return has_room
+
+    def put(self, message: bytes) -> None:
+        """The same, but a message without room is counted in `lost`."""
+        self.lost += not self.offer(message)
 
     def pump(self) -> None:
         while self._waiting and self._poll.poll(0):

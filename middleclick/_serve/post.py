@@ -68,7 +68,6 @@ class Post:
         self.answers: dict[int, tuple[str, Any]] = {}
         self.started = 0.0
         self._site = site
-        self._inherited = False
         self._beats, self._silence, self._looked = 0, 0.0, 0.0
         self._asked = 0
 
@@ -97,7 +96,7 @@ class Post:
             )
             process = context.Process(target=self._work, args=(os.getpid(), *given))
             process.start()
-        self.process, self.is_bypass, self.is_ready, self._inherited = process, bypass, False, True
+        self.process, self.is_bypass, self.is_ready = process, bypass, False
         self.started = self._looked = time.monotonic()
         self._silence, self._unread = 0, bytearray()
         site.reactor.readers |= {self._channel.fileno(): self._hear, self._pipe: self._read_pipe}
@@ -125,7 +124,7 @@ class Post:
             "outboxes": site.outboxes,
             "wake": channel.fileno(),
             "journal": journal,
-            "inherited": self._inherited,
+            "inherited": bool(self.started),  # an earlier worker has had this post
             "sample": True,
         }
         events = pipe.event if site.wants_events else None

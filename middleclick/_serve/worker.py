@@ -31,10 +31,9 @@ class Pipe:
 
     def tap(self, blocks: bytes) -> int:
         """Returns how many frames were lost."""
-        events_lost = self.outlet.take_lost()
-        self.outlet.put(HEADER.pack(TAP, len(blocks)) + blocks)
-        lost, self.outlet.lost = self.outlet.lost, events_lost
-        return count_blocks(blocks) if lost else 0
+        return (
+            0 if self.outlet.offer(HEADER.pack(TAP, len(blocks)) + blocks) else count_blocks(blocks)
+        )
 
 
 def count_blocks(blocks: bytes) -> int:
