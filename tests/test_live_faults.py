@@ -32,6 +32,11 @@ EDITS = {
     "hold": ("Lines()", lambda data: data.replace(b"K", b"k")),
 }
 
+# At 10% loss Linux backs off for over a minute now and then, with no VNF in the way. From 6.15 on
+# that can be capped. The retries go up with it, so that a hang does not end as a timeout.
+SHORT_BACK_OFF = """cd /proc/sys/net/ipv4 && echo 2000 > tcp_rto_max_ms &&
+    echo 100 | tee tcp_retries2 tcp_orphan_retries"""
+
 
 @pytest.mark.parametrize(
     ("io", "offloads"), [("packet", True), ("packet", False), ("xdp", True)], indirect=["io"]
@@ -46,6 +51,7 @@ def test_a_lossy_transfer_arrives_exact(lab, size, kind, offloads, chain_file, i
         live.turn_offloads_off(lab)
     for host in lab.client, lab.server:  # the same recovery, with less waiting
         host.run("ip", "route", "replace", "192.0.2.0/24", "dev", "eth0", "rto_min", "20ms")
+        host.run("sh", "-c", SHORT_BACK_OFF, check=False)
     with lab.wire(chain_file(f"{CHAIN}\nchain = Chain({vnf})")):
         live.transfer(lab, lab.server.ipv4, 1, edit, size)
 

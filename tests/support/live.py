@@ -43,8 +43,8 @@ def transfer(lab, address, count, edit, size=1_000_000):
     )
     deadline = time.monotonic() + 60
     for host in lab.client, lab.server:
-        while host.run("ss", "-Ht", "state", "connected", "exclude", "time-wait").stdout:
-            assert time.monotonic() < deadline, "the connection did not close"
+        while left := host.run("ss", "-Htio", "state", "connected", "exclude", "time-wait").stdout:
+            assert time.monotonic() < deadline, f"the connection did not close: {left}"
             time.sleep(0.05)
         assert tcp_counter(host, "EstabResets") == 0
 
