@@ -4,9 +4,10 @@ A *VNF* is a network function. A `StreamVNF` reads and edits a `Stream` of bytes
 time; a `PacketVNF` gets a `Batch` of `Packet`s; a `NativeVNF` is written in C. A VNF's *context*
 (`middleclick.contexts`) says which traffic it gets, its `Access` what it may do, and its
 `Scratchpad` what it remembers about each `Flow`. A `Chain` puts VNFs in a row, a `Switch` branches
-it, and `middleclick.vnfs` has ready ones. `replay` sends a capture through a chain, `run` puts it
-between two interfaces, `serve` does so under supervision and `Control` talks to that, `explain`
- shows what it compiles to, and `middleclick.testing` tries it out.
+it, a `Tenant` runs someone else's in isolation, and `middleclick.vnfs` has ready ones. `replay`
+sends a capture through a chain, `run` puts it between two interfaces, `serve` does so under
+supervision and `Control` talks to that, `explain` shows what it compiles to, and
+`middleclick.testing` tries it out.
 
 Inside, the compiler (`_plan`) turns a chain into one classifier and one flow control block, the
 engine (`_engine`, and `native/`) runs that plan, and the host (`_host`) resumes the Python VNFs.
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from middleclick._replay import replay
     from middleclick._serve.client import Control
     from middleclick._serve.options import serve
+    from middleclick._tenants.tenant import Tenant
     from middleclick._wire import run
 else:
     __getattr__, __dir__ = on_demand(
@@ -58,6 +60,7 @@ else:
             "_replay": "replay",
             "_serve.client": "Control",
             "_serve.options": "serve",
+            "_tenants.tenant": "Tenant",
             "_wire": "run",
         },
     )
@@ -87,6 +90,7 @@ __all__ = [
     "StreamVNF",
     "Summary",
     "Switch",
+    "Tenant",
     "check_patterns",
     "diagnose",
     "explain",

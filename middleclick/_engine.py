@@ -4,7 +4,7 @@ import os
 import struct
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from middleclick import _glue
 from middleclick._board import ENGINE, counter_names
@@ -21,6 +21,7 @@ from middleclick._vnf import running
 
 if TYPE_CHECKING:
     from middleclick._plan.split import Split
+    from middleclick._tenants.tenancy import Tenancy
 
 
 class Limits(Value):
@@ -53,6 +54,8 @@ class Summary(Value):
     """By the names in docs/command.md."""
     seconds: float
     warnings: tuple[str, ...] = ()
+    tenants: tuple[Mapping[str, Any], ...] = ()
+    """Of a replay, as `Control.tenants` gives them."""
 
 
 class Share(Value):
@@ -103,7 +106,10 @@ class Engine:
         board: Any = None,
         names: list[str] | None = None,
         edits: Callable[[Edit], object] | None = None,
+        place: Literal["alone", "wire", "tenant"] = "alone",
     ) -> None:
+        self._tenancy: Tenancy | None = None
+        """Its own. On a wire, the tenants outlast an engine."""
         share = chain if isinstance(chain, Share) else Share.plan_for(chain, 1, live=live)
         self.plan = plan = share.plan
         self.board, self.names = board or ffi.new("mc_board *"), names or [ENGINE]
@@ -126,6 +132,7 @@ class Engine:
             "decoded_size": limits.decoded_size,
             "decoded_ratio": limits.decoded_ratio,
             "live": live,
+            "guest": place == "tenant",
             "offload": offload,
             "inside": networks,
             "inside_count": len(networks),
@@ -137,9 +144,25 @@ class Engine:
         try:
             for stage in plan.stages:
                 allocated(add_stage(self.native, plan, stage, self.host))
+            if place == "alone" and plan.tenants is not None:
+                self._seat_tenants(live, mtu, limits, events)
         except BaseException:
             self.__exit__()
             raise
+
+    def _seat_tenants(
+        self, live: bool, mtu: int, limits: Limits, events: Callable[[Event], object] | None
+    ) -> None:
+        from middleclick._tenants.nursery import nursery
+        from middleclick._tenants.tenancy import Conditions, Tenancy
+
+        roster = self.plan.tenants or {}
+        nursery().check(roster.values())
+        conditions = Conditions(lockstep=True, live=live, offload=False, mtu=mtu, limits=limits)
+        self._tenancy = Tenancy(conditions, events, lambda: lib.mc_engine_now(self.native) / 1e9)
+        lib.mc_tenancy_serve(self._tenancy.native, self.native)
+        self._tenancy.follow(roster)
+        self._tenancy.wait()
 
     def __enter__(self) -> Self:
         return self
@@ -148,6 +171,8 @@ class Engine:
         # Sessions that an error has left open are dropped without their VNFs' `on_close`.
         self.host.abort(GeneratorExit())
         self._inside(lib.mc_engine_free, self.native)
+        if self._tenancy:
+            self._tenancy.close()
 
     def _inside(self, function: Callable[..., Any], *arguments: object) -> Any:
         outer, running.host = running.host, self.host
@@ -160,12 +185,14 @@ class Engine:
         result = self._inside(function, *arguments)
         if self.host.fatal is not None:
             raise self.host.fatal
+        if self._tenancy:
+            self._tenancy.tend()
         return result
 
     @property
     def first_fault(self) -> Exception | None:
         """The first exception that a VNF raised."""
-        return self.host.faults.first
+        return self.host.faults.first or (self._tenancy and self._tenancy.listener.first_fault)
 
     def counters(self) -> dict[str, int]:
         return {
@@ -173,7 +200,8 @@ class Engine:
         }
 
     def summary(self, *warnings: str) -> Summary:
-        return Summary(self.counters(), time.monotonic() - self._started, warnings)
+        tenants = tuple(self._tenancy.stats()) if self._tenancy else ()
+        return Summary(self.counters(), time.monotonic() - self._started, warnings, tenants)
 
 
 def allocated(result: Any) -> Any:

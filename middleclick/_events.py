@@ -10,7 +10,7 @@ from middleclick._span import Span
 
 Event = dict[str, Any]
 
-_FLOW_FIELDS = ("protocol", "client_ip", "client_port", "server_ip", "server_port")
+FLOW_FIELDS = ("protocol", "client_ip", "client_port", "server_ip", "server_port")
 
 
 def make_event(time: int, vnf: str, name: str, flow: Flow | None, fields: Event) -> Event:
@@ -30,9 +30,7 @@ def plain(value: object) -> Any:
     if isinstance(value, Flow):
         listed = value.key
         return (
-            {name: getattr(value, name) for name in _FLOW_FIELDS}
-            if listed is None
-            else dict(listed)
+            {name: getattr(value, name) for name in FLOW_FIELDS} if listed is None else dict(listed)
         )
     if isinstance(value, Mapping):
         return {str(plain(key)): plain(item) for key, item in value.items()}

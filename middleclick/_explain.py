@@ -31,6 +31,7 @@ def explain(chain: Chain) -> dict[str, Any]:
     paths = list(islice(_paths(plan.row), PATH_LIMIT + 1))
     return {
         "classifier": [_group(plan, group) for group in plan.groups],
+        "tenants": _tenants(plan),
         "tables": [_table(plan, level) for level in range(len(plan.levels)) if plan.sizes[level]],
         "paths": [_path(plan, *path) for path in paths[:PATH_LIMIT]],
         "more_paths": len(paths) > PATH_LIMIT,
@@ -39,6 +40,15 @@ def explain(chain: Chain) -> dict[str, Any]:
         "workers": {"run": _split(live, live=True), "replay": _split(plan, live=False)},
         "graph": _graph(plan.row),
     }
+
+
+def _tenants(plan: Plan) -> list[dict[str, Any]]:
+    """In the order in which an inside device's traffic can meet them."""
+    described = [tenant._describe() for tenant in (plan.tenants or {}).values()]
+    return sorted(
+        described,
+        key=lambda t: (t["kind"] == "shared", t["kind"] == "default", -(t["priority"] or 0)),
+    )
 
 
 def _name(place: Placement) -> str:
@@ -161,7 +171,9 @@ def _services(stage: Stage, place: Placement) -> Iterator[str]:
         yield "TCP sequence map"
     if stage.layer and place.vnf.context._base._inner_layer:
         yield "HTTP framing"
-    if not isinstance(place.vnf, NativeVNF):
+    if place.vnf._roster() is not None:
+        yield from ("IP reassembly", "isolated processes")
+    elif not isinstance(place.vnf, NativeVNF):
         yield "Python"
     elif place.vnf.translates:
         yield "address translation"

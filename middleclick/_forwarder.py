@@ -1,9 +1,11 @@
 """One worker's wire, and the engines on it: the current chain's, and those from before reloads."""
 
+import contextlib
 import os
 import struct
-from collections.abc import Callable
-from typing import Any, Self
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 from middleclick._board import ENGINE, vnfs_by_name
 from middleclick._engine import Engine, Limits, Share, allocated
@@ -12,6 +14,12 @@ from middleclick._flow import describe
 from middleclick._native import ffi, lib
 from middleclick._ports import Ports
 from middleclick._vnf import running
+
+if TYPE_CHECKING:
+    from middleclick._tenants.tenancy import Tenancy
+    from middleclick._tenants.tenant import Tenant
+
+_FAREWELL_SECONDS = 3
 
 
 class Forwarder:
@@ -27,6 +35,8 @@ class Forwarder:
         config: dict[str, Any],
     ) -> None:
         self.engines: list[Engine] = []
+        self.tenancy: Tenancy | None = None
+        """From the first chain with tenants on."""
         self._own, self._ports, self._board = share.own, ports, board
         self._limits, self._events = limits, events
         self._error = ffi.new("mc_error *")
@@ -49,6 +59,10 @@ class Forwarder:
 
     def build(self, share: Share, names: list[str] | None = None) -> Engine:
         """Another thread may do this."""
+        if (roster := share.plan.tenants) is not None:
+            from middleclick._tenants.nursery import nursery
+
+            nursery().check(roster.values())
         return Engine(
             share.of(self._own),
             live=not self._ports.is_monitor,
@@ -58,6 +72,7 @@ class Forwarder:
             limits=self._limits,
             board=self._board,
             names=names or [ENGINE],
+            place="wire",
         )
 
     def adopt(self, engine: Engine) -> None:
@@ -65,6 +80,25 @@ class Forwarder:
             self._retire(self.engines[0])
         self.engines.append(engine)
         lib.mc_wire_add(self.native, engine.native)
+        if engine.plan.tenants is not None:
+            self.tenancy = self.tenancy or self._new_tenancy()
+            lib.mc_tenancy_serve(self.tenancy.native, engine.native)
+
+    def _new_tenancy(self) -> "Tenancy":
+        from middleclick._tenants.tenancy import Conditions, Tenancy
+
+        ports = self._ports
+        conditions = Conditions(False, not ports.is_monitor, ports.offload, ports.mtu, self._limits)
+        tenancy = Tenancy(conditions, self._events, time.time)
+        lib.mc_wire_host(self.native, tenancy.native)
+        return tenancy
+
+    def begin(self, engine: Engine, tenants: "Mapping[str, Tenant]") -> None:
+        """Adopts the first engine, and waits for its tenants."""
+        self.adopt(engine)
+        if self.tenancy:
+            self.tenancy.follow(tenants)
+            self.tenancy.wait(lambda: lib.mc_wire_publish(self.native, 0))
 
     def emit(self, vnf: str, name: str, fields: dict[str, object]) -> None:
         """For `VNF.emit`, which does not know its engine."""
@@ -94,12 +128,16 @@ class Forwarder:
         for engine in self.engines[:-1]:
             if lib.mc_engine_is_spent(engine.native):
                 self._retire(engine)
+        if self.tenancy:
+            self.tenancy.tend()
         lib.mc_wire_publish(self.native, events_lost)
 
     def drain(self) -> None:
         """From now on it takes no new connection that it would edit."""
         for engine in self.engines:
             lib.mc_engine_drain_connections(engine.native)
+        if self.tenancy:
+            lib.mc_tenancy_drain(self.tenancy.native)
 
     def flows(self, limit: int) -> list[dict[str, Any]]:
         found: list[dict[str, Any]] = []
@@ -133,11 +171,23 @@ class Forwarder:
                 )
         return found
 
+    def _dismiss(self, tenancy: "Tenancy") -> None:
+        """The tenants end their sessions, and what they send is forwarded."""
+        tenancy.dismiss_all()
+        deadline = time.monotonic() + _FAREWELL_SECONDS
+        while not tenancy.is_empty and time.monotonic() < deadline:
+            if self._call(lib.mc_wire_step, self._error) != lib.MC_STEP_MORE:
+                return
+            tenancy.tend()
+
     def __exit__(self, *_: object) -> None:
         """Without the box, the two ends of an edited connection disagree on its numbers."""
-        try:
-            while self.engines:
-                self._retire(self.engines[0], for_good=True)
-            lib.mc_wire_publish(self.native, 0)
-        finally:
-            lib.mc_wire_free(self.native)
+        with contextlib.ExitStack() as then:
+            then.callback(lib.mc_wire_free, self.native)
+            if self.tenancy:
+                then.callback(self.tenancy.close)
+            then.callback(lib.mc_wire_publish, self.native, 0)
+            for engine in reversed(self.engines):
+                then.callback(self._retire, engine, for_good=True)
+            if self.tenancy:
+                self._dismiss(self.tenancy)

@@ -8,6 +8,8 @@ from middleclick._errors import ChainError
 from middleclick._native import ffi, lib
 from middleclick._scratchpad import SIZE_LIMIT
 
+_prepared: dict[str, str | ChainError] | None = None
+
 
 class LoadedClass(NamedTuple):
     pointer: Any
@@ -22,6 +24,12 @@ def include_dir() -> str:
     return next(filter(os.path.isdir, folders))
 
 
+def use_only(compiled: dict[str, str | ChainError]) -> None:
+    """For a process that can no longer compile: the library of each source, by its real path."""
+    global _prepared
+    _prepared = compiled
+
+
 def load_class(library: str, symbol: str, folder: str) -> LoadedClass:
     path = os.path.join(folder or os.getcwd(), library)
     if not os.path.isfile(path):
@@ -34,20 +42,27 @@ def _load(path: str, symbol: str, version: int) -> LoadedClass:
     """A source file that has changed is compiled again. A loaded library cannot be replaced."""
     if not path.endswith(".c"):
         return _open(path, path, symbol)
+    if _prepared is not None:
+        missing = ChainError(f"{path} cannot be compiled here; list it in the tenant's files=")
+        if isinstance(library := _prepared.get(os.path.realpath(path), missing), ChainError):
+            raise library
+        return _open(library, path, symbol)
     import tempfile
 
     with tempfile.TemporaryDirectory() as scratch:
-        return _open(_compile(path, os.path.join(scratch, "vnf.so")), path, symbol)
+        return _open(compile_source(path, os.path.join(scratch, "vnf.so")), path, symbol)
 
 
-def _compile(source: str, target: str) -> str:
+def compile_source(source: str, target: str, **options: Any) -> str:
     import shlex
     import subprocess
 
     compiler = shlex.split(os.environ.get("CC") or "cc")
     command = [*compiler, "-shared", "-fPIC", "-O2", "-I", include_dir(), source, "-o", target]
     try:
-        result = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        result = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", **options
+        )
     except OSError as error:
         raise ChainError(
             f"cannot run {compiler[0]} to compile {source}: {error.strerror}"

@@ -32,6 +32,7 @@ def plan_config(plan: Plan) -> tuple[dict[str, Any], object]:
         "levels": levels,
         "level_count": len(levels),
         "reassembly": reassembly(plan),
+        "edits": plan.access > Access.READ,
         "mac": list(min(macs, default=b"\x02MC\0\0\0")),
     }
     return config, arrays
@@ -58,6 +59,9 @@ def add_stage(engine: Any, plan: Plan, stage: Stage, host: Host) -> bool:
         vnfs = [_stream_vnf(placement, host) for placement in stage.placements]
         return bool(getattr(lib, f"mc_engine_add_{stage.layer}")(engine, place, vnfs, len(vnfs)))
     (placement,) = stage.placements
+    if placement.vnf._roster() is not None:
+        place.whole = True
+        return bool(lib.mc_engine_add_tenants(engine, place))
     fields, _options = _packet_vnf(plan, stage, host)
     if not lib.mc_engine_add_vnf(engine, place, ffi.new("mc_packet_vnf *", fields)):
         raise ChainError(f"{type(placement.vnf).__name__} refused its options, or found no memory")

@@ -96,7 +96,7 @@ class Report:
         return self._totals[table] <= ROWS
 
     def take_event(self, event: Event) -> None:
-        if event["vnf"] == _Flows.__name__:
+        if event["vnf"] == _Flows.__name__ and "tenant" not in event:
             if self._has_room("flows"):
                 counts = (event[key] for key in ("packets", "client_bytes", "server_bytes"))
                 seconds = f"{event['end'] - event['start']:.3f} s"
@@ -117,9 +117,6 @@ class Report:
         if self._has_room("edits"):
             before, after = (
                 _Markup(
-                    ""
-                    ""
-                    ""
                     ""
                     f"<code>{_bytes(edit.before)}<{tag}>{_bytes(own)}</{tag}>{_bytes(edit.after)}</code>"
                 )
@@ -153,7 +150,12 @@ class Report:
                     )
                 )
         events = summary.counters["events"] - self._totals["flows"]
-        return Summary({**summary.counters, "events": events}, summary.seconds, summary.warnings)
+        return Summary(
+            {**summary.counters, "events": events},
+            summary.seconds,
+            summary.warnings,
+            summary.tenants,
+        )
 
     def _sections(self, summary: Summary) -> dict[str, Iterable[str]]:
         def listed(name: str, *heads: str) -> Iterator[str]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from middleclick._forwarder import Forwarder
     from middleclick._host import Host
     from middleclick._stream import Stream
+    from middleclick._tenants.tenant import Tenant
 
 _CO_COROUTINE = 0x80
 _LONGEST_TIME = 365 * 86400
@@ -61,6 +62,7 @@ class VNF:
     """Seconds without a packet after which a session ends. None is as in `Timeouts`."""
     exposes: tuple[str, ...] = ()
     """The attributes that `ctl get` and `ctl set` can reach."""
+    _is_tenant: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         cls._check(cls)
@@ -107,6 +109,10 @@ class VNF:
     def _rewrites(self) -> bool:
         """Whether it can move a packet to another flow."""
         return False
+
+    def _roster(self) -> "dict[str, Tenant] | None":
+        """The tenants that it stands for, if it is their stage."""
+        return None
 
     @classmethod
     def _check(cls, vnf: Any) -> None:

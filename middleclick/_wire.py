@@ -66,7 +66,7 @@ def run(
         file = sink if isinstance(sink, EventFile) else None
         config = {"busy_poll": int(busy_poll * 1e9)}
         with Forwarder(share, ports, board, limits or Limits(), sink, config) as forwarder:
-            forwarder.adopt(forwarder.build(share))
+            forwarder.begin(forwarder.build(share), share.plan.tenants or {})
             if ready:
                 ready()
             while not (stop and stop.is_set()):

@@ -13,14 +13,17 @@
  *   http      a layer in the streams of a TCP connection
  *   ip, tcp   the stream contexts, as stages
  *   vnf       packet VNFs as stages, through the public interface in `include`
+ *   ring      two buffers that a master shares with a process that it does not trust
+ *   tenant    a stage whose VNFs are in such processes, and the driver that runs there
  *   io        the drivers for captures and for memory
  *   live      the driver for network interfaces
  *   sim       one more driver: model endpoints on a faulty network
  *   python    a module of its own: the mc_host that runs Python VNFs
  *   vnfs      a library of its own: the native VNFs
  *
- * Only io and live do I/O or read a clock. Times are nanoseconds since 1970. Arguments are
- * copied or used during the call unless a comment says otherwise. An engine belongs to one thread.
+ * Only io, live, ring and tenant do I/O or read a clock. Times are nanoseconds since 1970.
+ * Arguments are copied or used during the call unless a comment says otherwise. An engine belongs
+ * to one thread.
  */
 #ifndef MIDDLECLICK_H
 #define MIDDLECLICK_H
@@ -287,6 +290,8 @@ typedef struct {
     size_t http_head;
     uint64_t decoded_size, decoded_ratio;
     bool live;    /* the endpoints react; otherwise the traffic is a recording */
+    bool guest;   /* in a tenant: the driver gives each packet its side, `mtu` and `mark` */
+    bool edits;   /* some VNF is above READ */
     bool offload; /* the driver can segment and finish checksums */
     const mc_network_prefix *inside;
     size_t inside_count;
@@ -379,6 +384,7 @@ typedef struct {
 #define MC_UDP_SLOT 16
 #define MC_IP_SLOT 8
 #define MC_LINK_SLOT 24
+#define MC_TENANT_SLOT 16
 #define MC_MAX_STAGES 64
 
 /* NULL without memory. Add the stages from the inside to the outside, then run a driver. */
@@ -390,6 +396,8 @@ bool mc_engine_add_udp(mc_engine *e, const mc_place *place, const mc_stream_vnf 
 bool mc_engine_add_ip(mc_engine *e, const mc_place *place, const mc_stream_vnf *vnfs, size_t count);
 /* Also false if the VNF refuses its options. */
 bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf *vnf);
+/* At most one. The engine must not run until a tenancy serves it. */
+bool mc_engine_add_tenants(mc_engine *e, const mc_place *place);
 /* The flow whose session a call is for. */
 mc_flow *mc_call_flow(const mc_call *call);
 /* Makes the driver return soon. Safe from a callback or another thread. */
@@ -419,6 +427,110 @@ void mc_engine_count_event(mc_engine *e, uint32_t label, bool error);
 /* NULL after the last counter. */
 const char *mc_counter_name(size_t index);
 uint64_t mc_engine_counter(const mc_engine *e, size_t index);
+
+/* ---- Tenants ----
+ *
+ * tenant/tenancy.h has the terms. Free the engines first, then members, seats and the tenancy. */
+
+#define MC_TENANT_BUFFER 4194304
+#define MC_TENANT_MEMORY 8392704
+#define MC_TENANT_FRAME 262144
+#define MC_TENANT_LOAD_SECONDS 20
+
+typedef struct mc_tenancy mc_tenancy;
+typedef struct mc_seat mc_seat;
+typedef struct mc_member mc_member;
+
+typedef struct {
+    bool lockstep; /* otherwise a wire must host it */
+    size_t most_awake;
+    /* `text` lies in the member's ring, and can be anything. */
+    void (*hear)(uint64_t name, const uint8_t *text, size_t len);
+} mc_tenancy_config;
+
+typedef enum { MC_TILES_SENDER, MC_TILES_RECEIVER, MC_TILES_SHARED, MC_TILE_SETS } mc_tile_set;
+
+mc_tenancy *mc_tenancy_new(const mc_tenancy_config *config);
+void mc_tenancy_serve(mc_tenancy *t, mc_engine *e);
+/* Each rule is a group of its own, and its `bits` are the address of a seat. */
+bool mc_tenancy_set_tiles(mc_tenancy *t, mc_tile_set set, const mc_rules *rules);
+/* True if a member has started or ended since the last call. */
+bool mc_tenancy_take_news(mc_tenancy *t);
+void mc_tenancy_drain(mc_tenancy *t);
+void mc_tenancy_free(mc_tenancy *t);
+
+typedef enum { MC_TILE_OWN, MC_TILE_SHARED, MC_TILE_DEFAULT } mc_tile_kind;
+
+typedef struct {
+    mc_tile_kind kind;
+    uint64_t rank; /* below 2**56 and unique; the lowest is nearest its own end, or the inside */
+    mc_access access;
+    bool fails_open;
+    int64_t patience;
+    size_t flows;
+} mc_seat_terms;
+
+/* Of frames. docs/tenants.md explains each. */
+typedef struct {
+    uint64_t given, returned, kept, made, refused, missed, lost;
+} mc_seat_counts;
+
+/* It takes no traffic until it is opened. */
+mc_seat *mc_seat_new(mc_tenancy *t, const mc_seat_terms *terms);
+void mc_seat_set_open(mc_seat *seat, bool open);
+const mc_seat_counts *mc_seat_count(const mc_seat *seat);
+/* No rule and no member may be left of it. */
+void mc_seat_free(mc_seat *seat);
+
+typedef enum {
+    MC_MEMBER_STARTING,
+    MC_MEMBER_SERVING,
+    MC_MEMBER_LEAVING,
+    MC_MEMBER_ENDED,
+} mc_member_state;
+
+typedef struct {
+    mc_member_state state;
+    const char *fault; /* why it has ended: "" if its process has, and NULL if it left in order */
+    bool was_dismissed;
+    size_t flows;
+} mc_member_status;
+
+/* Maps a file of MC_TENANT_MEMORY bytes that cannot shrink. Borrows the reading end of a pipe. */
+mc_member *mc_member_new(mc_seat *seat, uint64_t name, int memory, int bell, const uint8_t *orders,
+                         size_t len);
+/* Waits a little for it to start. True once it has, or has ended. Not while a wire steps. */
+bool mc_member_await(mc_member *m);
+void mc_member_take_seat(mc_member *m);
+/* On a wire: has it end its sessions, and then ends it. */
+void mc_member_dismiss(mc_member *m);
+mc_member_status mc_member_status_of(const mc_member *m);
+/* Copies what it says that its engine's counters are. */
+void mc_member_reported(const mc_member *m, uint64_t *counters);
+/* It must have no flows. */
+void mc_member_free(mc_member *m);
+
+/* The same ring, in the tenant's process. `orders` are valid until it begins. */
+typedef struct mc_guest mc_guest;
+mc_guest *mc_guest_new(int memory, int bell, mc_slice *orders);
+void mc_guest_say(mc_guest *g, const uint8_t *text, size_t len);
+void mc_guest_begin(mc_guest *g, mc_engine *e, bool lockstep);
+/* Returns when the engine is stopped, or the master has let go. */
+void mc_guest_run(mc_guest *g);
+void mc_guest_free(mc_guest *g);
+
+typedef enum { MC_PATH_LIST, MC_PATH_READ, MC_PATH_RUN, MC_PATH_WRITE } mc_path_use;
+
+typedef struct {
+    const char *path;
+    mc_path_use use;
+} mc_path_grant;
+
+/* 0 without Landlock. */
+int mc_landlock_version(void);
+/* These two give 0, or an errno. */
+int mc_confine_files(const mc_path_grant *grants, size_t count);
+int mc_confine_calls(void);
 
 /* ---- Drivers ----
  *
@@ -516,6 +628,8 @@ typedef struct mc_wire mc_wire;
 mc_wire *mc_wire_new(mc_ports *ports, const mc_wire_config *config);
 /* New flows go to this engine from now on. A wire has from 1 to MC_MAX_GENERATIONS as it steps. */
 void mc_wire_add(mc_wire *w, mc_engine *e);
+/* Gives the tenancy its turns from now on. */
+void mc_wire_host(mc_wire *w, mc_tenancy *t);
 /* Ends an engine's sessions, and sends what that causes. `for_good`: the wire ends too. */
 void mc_wire_retire(mc_wire *w, mc_engine *e, bool for_good);
 /* The engine that is being called. */

@@ -70,6 +70,59 @@ def _add_ctl(ctl: argparse.ArgumentParser) -> None:
     tap.add_argument(
         "--seconds", type=float, metavar="N", help="stop after so long (default: Ctrl-C)"
     )
+    _add_tenant_actions(action("tenant", "list, add, replace or remove tenants"))
+
+
+def _add_tenant_actions(tenant: argparse.ArgumentParser) -> None:
+    deeds = tenant.add_subparsers(dest="deed", metavar="DEED", required=True)
+
+    def deed(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = deeds.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            formatter_class=_Help,
+            argument_default=argparse.SUPPRESS,
+        )
+        sub.add_argument("--state", metavar="FOLDER", help=_WHICH_BOX)
+        if name != "list":
+            sub.add_argument("name", metavar="NAME")
+        return sub
+
+    deed("list", "show the tenants").add_argument(
+        "--format", choices=["text", "json"], default="text"
+    )
+    add = deed("add", "start a tenant; it returns once that forwards")
+    add.add_argument("chain_file", metavar="CHAIN")
+    replace = deed("replace", "load a tenant's chain again; what is not given stays")
+    replace.add_argument("chain_file", metavar="CHAIN", nargs="?")
+    for sub in add, replace:
+        sub.add_argument("--tile", metavar="FILTER", help="its traffic, such as 'host 10.0.0.5'")
+        sub.add_argument(
+            "--default", action="store_true", help="it gets the devices without a tile"
+        )
+        sub.add_argument("--access", type=str.upper, choices=["READ", "FILTER", "WRITE", "RESIZE"])
+        sub.add_argument("--priority", type=int, metavar="N", help="of a shared tile")
+        sub.add_argument("--on-failure", choices=["closed", "open"], help="while it is down")
+        sub.add_argument("--memory", type=int, metavar="BYTES")
+        sub.add_argument("--cpu", type=float, metavar="CORES", help="from 0.05 to 1")
+        sub.add_argument(
+            "--patience", type=float, metavar="SECONDS", help="before it counts as stuck"
+        )
+        sub.add_argument(
+            "--file",
+            dest="files",
+            metavar="PATH",
+            action="append",
+            help="that it may read, repeatable",
+        )
+        sub.add_argument(
+            "--without-isolation",
+            dest="require_isolation",
+            action="store_false",
+            help="start it even where it cannot be confined",
+        )
+    deed("remove", "end a tenant")
 
 
 def _parser() -> argparse.ArgumentParser:

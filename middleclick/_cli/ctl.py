@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from middleclick import Control
+from middleclick import Control, Tenant
 from middleclick._errors import UsageError, printable
 
 
@@ -96,6 +96,37 @@ def _tap(box: Control, options: Namespace) -> None:
         )
 
 
+def _tenant(box: Control, options: Namespace) -> None:
+    given = {
+        k: v for k, v in vars(options).items() if k not in ("command", "action", "deed", "state")
+    }
+    if options.deed == "add":
+        box.add_tenant(Tenant._from_arguments(given))
+    elif options.deed == "replace":
+        box.replace_tenant(**given)
+    elif options.deed == "remove":
+        box.remove_tenant(options.name)
+    elif options.format == "json":
+        print(json.dumps(box.tenants(), indent=2))
+    else:
+        counts = "given", "refused", "missed", "lost"
+        rows = (
+            (
+                t["name"],
+                t["state"],
+                t["access"],
+                t["kind"],
+                t["tile"] or "",
+                t["flows"],
+                *map(t["frames"].get, counts),
+                t["failures"],
+            )
+            for t in box.tenants()
+        )
+        heads = "tenant", "state", "access", "kind", "tile", "flows", *counts, "failures"
+        print(*table(heads, rows, left=5), sep="\n")
+
+
 ACTIONS: dict[str, Callable[[Control, Namespace], None]] = {
     "stats": _stats,
     "flows": _flows,
@@ -103,4 +134,5 @@ ACTIONS: dict[str, Callable[[Control, Namespace], None]] = {
     "get": _get,
     "set": _set,
     "tap": _tap,
+    "tenant": _tenant,
 }

@@ -23,6 +23,13 @@ def _classifier(groups: list[Any]) -> Iterator[str]:
             yield f"  and {len(tests) - _TESTS_SHOWN} more"
 
 
+def _tenant(tenant: dict[str, Any]) -> str:
+    kind = tenant["kind"] + (f" {tenant['priority']}" if tenant["priority"] else "")
+    tile = "unknown devices" if tenant["tile"] is None else tenant["tile"] or "all traffic"
+    grant = f"{tenant['access']}, fails {tenant['on_failure']}"
+    return f"  {kind:<10}  {tenant['name']} ({grant}): {tile}"
+
+
 def _table(table: dict[str, Any]) -> Iterator[str]:
     key = table["key"] if isinstance(table["key"], str) else f"({', '.join(table['key'])})"
     fixed = f"; fixed by the path: {_pairs(table['fixed'])}" if table["fixed"] else ""
@@ -50,6 +57,7 @@ def _path(path: dict[str, Any]) -> Iterator[str]:
 def text(report: dict[str, Any]) -> str:
     sections = {
         "Classifier": list(_classifier(report["classifier"])),
+        "Tiles": list(map(_tenant, report["tenants"])),
         "Flow control blocks": [line for table in report["tables"] for line in _table(table)],
         "Paths, from the inside to the outside": [
             *(line for path in report["paths"] for line in _path(path)),

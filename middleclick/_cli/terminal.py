@@ -10,6 +10,7 @@ from middleclick._errors import printable
 from middleclick._faults import logger
 
 _REDRAW_SECONDS = 0.2
+_TENANTS_SHOWN = 10
 _NOTEWORTHY = {
     "vnf_errors": "errors in VNFs",
     "malformed": "malformed frames",
@@ -23,6 +24,8 @@ _NOTEWORTHY = {
     "flows_refused": "packets that found the flow table full (see --max-flows)",
     "events_lost": "events that could not be written",
     "worker_failures": "workers that failed",
+    "tenant_failures": "tenants that failed",
+    "tenant_missed": "frames that passed without their tenant",
     "handed_over": "frames handed to another worker",
 }
 
@@ -78,6 +81,15 @@ def print_summary(summary: Summary, events_kept: bool) -> None:
     ]
     if drops:
         lines.append(f"dropped: {', '.join(drops)}")
+    for tenant in summary.tenants[:_TENANTS_SHOWN]:
+        frames, said = tenant["frames"], tenant["reported"]
+        lines.append(
+            f"tenant {tenant['name']}: {frames['given']:,} frames; by its own count, edits:"
+            f" {said.get('edits', 0):,}, drops: {said.get('dropped_by_vnf', 0):,}, events:"
+            f" {said.get('events', 0):,}"
+        )
+    if (more := len(summary.tenants) - _TENANTS_SHOWN) > 0:
+        lines.append(f"and {more:,} more tenants")
     print("\n".join(lines), file=sys.stderr)
 
 

@@ -17,7 +17,12 @@ __all__ = ["Placement", "Plan", "Stage", "compile_chain"]
 def compile_chain(chain: Chain, *, live: bool) -> Plan:
     if not isinstance(chain, Chain):
         raise ChainError(f"expected a Chain, not {chain!r:.80}; write Chain(MyVNF())")
-    plan = Walk(_escorted(chain._items) if live else chain._items).plan(live)
+    items = chain._items
+    if any(vnf._is_tenant for vnf in vnfs_in(items)):
+        from middleclick._tenants.hall import gathered
+
+        items = gathered(items)
+    plan = Walk(_escorted(items) if live else items).plan(live)
     lay_out(plan)
     return plan
 

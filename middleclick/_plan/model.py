@@ -1,10 +1,15 @@
 """A compiled chain."""
 
+from typing import TYPE_CHECKING
+
 from middleclick._chain import Branch
 from middleclick._filter import Filter
 from middleclick._keys import Level
 from middleclick._record import Fields, Value
 from middleclick._vnf import VNF, Access
+
+if TYPE_CHECKING:
+    from middleclick._tenants.tenant import Tenant
 
 
 class Fork(Fields):
@@ -94,3 +99,9 @@ class Plan(Fields):
     @property
     def access(self) -> Access:
         return max((place.access for place in self.placements), default=Access.READ)
+
+    @property
+    def tenants(self) -> "dict[str, Tenant] | None":
+        """None if it has no stage for them."""
+        rosters = (place.vnf._roster() for place in self.placements)
+        return next((roster for roster in rosters if roster is not None), None)

@@ -91,6 +91,8 @@ def _name(place: Placement) -> str:
 
 def choose_split(plan: Plan, *, live: bool) -> Split:
     """The finest split that is safe."""
+    if plan.tenants is not None:
+        raise Unsplittable("each tenant is one process, which sees all the traffic of its tile")
     stateful = [p for p in plan.placements if p.size or p.vnf._follows_connections()]
     translators = [p for p in stateful if isinstance(p.vnf, NativeVNF) and p.vnf.translates]
     for place in plan.placements:

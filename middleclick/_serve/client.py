@@ -9,11 +9,15 @@ import socket
 import struct
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick._files import Path, appending, blaming
 from middleclick._serve.state import SOCKET, default_root
+from middleclick._vnf import Access
+
+if TYPE_CHECKING:
+    from middleclick._tenants.tenant import Tenant
 
 _ANSWER_SECONDS = 90
 _TAP_INTERFACES = (
@@ -125,6 +129,27 @@ class Control:
 
     def set(self, name: str, value: object) -> None:
         self._result("set", name=name, value=value)
+
+    def tenants(self) -> list[dict[str, Any]]:
+        return list(self._result("tenants"))
+
+    def add_tenant(self, tenant: "Tenant") -> None:
+        """Returns once it forwards. Raises, with nothing changed, if it does not load."""
+        self._result("add_tenant", arguments=tenant._arguments())
+
+    def replace_tenant(self, name: str, **changes: Any) -> None:
+        """Loads its file again. `changes` are arguments of `Tenant`; the others stay."""
+        if isinstance(access := changes.get("access"), Access):
+            changes["access"] = access.name
+        if "chain_file" in changes:
+            changes["chain_file"] = os.path.abspath(changes["chain_file"])
+        if (files := changes.get("files")) is not None:
+            listed = [files] if isinstance(files, str | os.PathLike) else files
+            changes["files"] = list(map(os.path.abspath, listed))
+        self._result("replace_tenant", name=name, changes=changes)
+
+    def remove_tenant(self, name: str) -> None:
+        self._result("remove_tenant", name=name)
 
     def tap(
         self, output: Path, seconds: float | None = None, ready: Callable[[], object] | None = None

@@ -22,6 +22,7 @@ from middleclick._serve.worker import count_blocks
 
 if TYPE_CHECKING:
     from middleclick._serve.supervisor import Supervisor
+    from middleclick._tenants.tenant import Tenant
 
 REQUEST_LIMIT = 16 << 20
 FLOW_LIMIT = 10_000
@@ -113,6 +114,20 @@ class Commands:
                 return self._get(name)
             case {"command": "set", "name": str(name), "value": value}:
                 return self._set(name, value)
+            case {"command": "tenants"}:
+                return [tenant for own in self._ask("tenants") for tenant in own]
+            case {"command": "add_tenant", "arguments": {"name": str(name)} as arguments}:
+                if name in self._box.source.tenants:
+                    raise UsageError(f"there is a tenant {name} already; replace it")
+                return self._seat(arguments, "tenant_added")
+            case {"command": "replace_tenant", "name": str(name), "changes": dict(changes)}:
+                kind = (
+                    {"tile": None, "default": False} if {"tile", "default"} & set(changes) else {}
+                )
+                old = self._tenant(name)._arguments()
+                return self._seat(old | kind | changes | {"name": name}, "tenant_replaced")
+            case {"command": "remove_tenant", "name": str(name)}:
+                return self._unseat(name)
             case {"command": "tap"}:
                 self._ask("tap", True, bypass=True)
                 self._taps = [*(other for other in self._taps if not other.is_gone), client]
@@ -148,10 +163,10 @@ class Commands:
                 raise MiddleClickError(value)
         return [value for _, value in answers]
 
-    def _switch(self, source: Source, setting: tuple[str, Any] | None) -> None:
+    def _switch(self, source: Source, *change: object) -> None:
         """No worker takes the new chain until all have it ready."""
         try:
-            self._ask("prepare", source.names, setting)
+            self._ask("prepare", source.names, change)
         except MiddleClickError:
             self._tell_all("abandon")
             raise
@@ -165,7 +180,7 @@ class Commands:
         try:
             with _time_limit():
                 source = box.source.reloaded()
-            self._switch(source, None)
+            self._switch(source, "reloaded")
         except MiddleClickError as error:
             logger().error(
                 "the old chain goes on, as the new one failed: %s", printable(str(error))
@@ -196,10 +211,33 @@ class Commands:
             if not changed:
                 source.assign(path, value)
         if changed:
-            self._switch(changed, (path, value))
+            self._switch(changed, "changed", path, value)
         else:
             self._ask("set", path, value)
         self._box.emit("set", name=path)
+
+    def _tenant(self, name: str) -> "Tenant":
+        if not (tenant := self._box.source.tenants.get(name)):
+            raise UsageError(f"there is no tenant {name!r:.80}")
+        return tenant
+
+    def _seat(self, arguments: dict[str, Any], event: str) -> None:
+        from middleclick._tenants.tenant import Tenant
+
+        box, tenant = self._box, Tenant._from_arguments(arguments)
+        box.source.with_tenant(tenant.name, tenant)  # what is refused changes nothing
+        if box.source.share.plan.tenants is None:
+            self._switch(box.source.with_room_for_tenants(), "with_room_for_tenants")
+        if not self._ask("seat", tenant._arguments()):
+            raise MiddleClickError("the box's worker is down; try again")
+        box.source = box.source.with_tenant(tenant.name, tenant)
+        box.emit(event, tenant=tenant.name)
+
+    def _unseat(self, name: str) -> None:
+        self._box.source = self._box.source.with_tenant(self._tenant(name).name, None)
+        with contextlib.suppress(MiddleClickError):  # its replacement starts without the tenant
+            self._ask("unseat", name)
+        self._box.emit("tenant_removed", tenant=name)
 
     def welcome(self, post: Post) -> None:
         if self._taps:

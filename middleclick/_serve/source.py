@@ -6,18 +6,21 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from middleclick._board import ENGINE, assign_labels, vnfs_by_name
-from middleclick._chain import Chain, with_vnf_replaced
+from middleclick._chain import Chain, vnfs_in, with_vnf_replaced
 from middleclick._engine import Share
 from middleclick._errors import ChainError, MiddleClickError, UsageError
 from middleclick._events import plain
 from middleclick._loader import load_chain
 from middleclick._packet_vnf import NativeVNF
 from middleclick._text import chain_folder
-from middleclick._vnf import VNF
+from middleclick._vnf import VNF, Access
 from middleclick._wire import plan_live
+
+if TYPE_CHECKING:
+    from middleclick._tenants.tenant import Tenant
 
 
 @contextlib.contextmanager
@@ -38,6 +41,8 @@ class Source:
         self.path, self.names = path, [ENGINE]
         self._workers, self._monitor = workers, monitor
         self._helpers: list[str] = []
+        self._by_hand: dict[str, Tenant | None] = {}
+        """The tenants that `ctl` has added, replaced or removed."""
         self.chain = self._load()
         self.share = plan_live(self.chain, workers, monitor=monitor)
         assign_labels(self.share.plan, self.names)
@@ -73,12 +78,38 @@ class Source:
         return other
 
     def reloaded(self) -> Self:
-        return self._with(self._load())
+        """Tenants that the file names are as it says. Others that were added stay."""
+        chain = self._load()
+        named = {getattr(vnf, "name", "") for vnf in vnfs_in(chain._items) if vnf._is_tenant}
+        kept = {name: t for name, t in self._by_hand.items() if t and name not in named}
+        other = self._with(_with_hall(chain) if kept and not named else chain)
+        return other._seating(dict(kept)) if self._by_hand else other
+
+    @property
+    def tenants(self) -> "dict[str, Tenant]":
+        merged = (self.share.plan.tenants or {}) | self._by_hand
+        return {name: tenant for name, tenant in merged.items() if tenant}
+
+    def with_room_for_tenants(self) -> Self:
+        return self._with(_with_hall(self.chain))
+
+    def with_tenant(self, name: str, tenant: "Tenant | None") -> Self:
+        if tenant and self._monitor and tenant.access > Access.READ:
+            raise ChainError("one interface can only be watched, so a tenant can only have READ")
+        return self._seating(self._by_hand | {name: tenant})
+
+    def _seating(self, by_hand: "dict[str, Tenant | None]") -> Self:
+        from middleclick._tenants.hall import check_roster
+
+        other, declared = copy.copy(self), self.share.plan.tenants or {}
+        other._by_hand = {name: t for name, t in by_hand.items() if t or name in declared}
+        check_roster(other.tenants.values())
+        return other
 
     def bypass(self) -> Self:
         """No chain at all, under the same split."""
         other = copy.copy(self)
-        other.chain = Chain()
+        other.chain, other._by_hand = Chain(), {}
         plan = plan_live(other.chain, 1, monitor=self._monitor).plan
         other.share = Share(plan, self.share.split, self.share.workers)
         return other
@@ -121,6 +152,12 @@ class Source:
         old = self._find(path)[0]
         self.assign(path, value, new := copy.copy(old))
         return self._with(with_vnf_replaced(self.chain, old, new))
+
+
+def _with_hall(chain: Chain) -> Chain:
+    from middleclick._tenants.hall import Tenants
+
+    return Chain(Tenants(), chain)
 
 
 def _top_folder(module: str) -> str:

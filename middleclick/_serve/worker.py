@@ -45,7 +45,8 @@ def count_blocks(blocks: bytes) -> int:
 
 
 class Worker:
-    """Each request is a number, the name of a `do_` method, and its arguments."""
+    """Each request is a number, a name and arguments. A `do_` method returns its answer, and a
+    `begin_` method sends it later."""
 
     def __init__(
         self, forwarder: Forwarder, source: Source, channel: Connection, pipe: Pipe
@@ -59,7 +60,8 @@ class Worker:
     def run(self, graves: bytes, fresh: bytes) -> None:
         """Blocks the connections in `graves`, and resets the ends of the `fresh` ones."""
         forwarder, started = self._forwarder, time.monotonic()
-        forwarder.adopt(forwarder.build(self._source.share, self._source.names))
+        source = self._source
+        forwarder.begin(forwarder.build(source.share, source.names), source.tenants)
         self._bury(graves, announce=False)
         announcements = [started + delay for delay in _ANNOUNCEMENTS] if fresh else []
         self._channel.send((0, "ready", None))
@@ -83,21 +85,22 @@ class Worker:
         )
 
     def _obey(self, number: int, name: str, arguments: tuple[Any, ...]) -> None:
-        if name == "prepare":
-            self._prepare(number, *arguments)
-            return
         try:
-            self._channel.send((number, "done", getattr(self, f"do_{name}")(*arguments)))
+            if later := getattr(self, f"begin_{name}", None):
+                later(number, *arguments)
+            else:
+                self._channel.send((number, "done", getattr(self, f"do_{name}")(*arguments)))
         except MiddleClickError as error:
             self._channel.send((number, "refused", str(error)))
 
-    def _prepare(self, number: int, names: list[str], setting: tuple[str, Any] | None) -> None:
-        """Compiling takes a while, so a thread does it while the frames go on."""
+    def begin_prepare(self, number: int, names: list[str], change: tuple[Any, ...]) -> None:
+        """Compiling takes a while, so a thread does it while the frames go on. `change` is a
+        method of `Source`, and its arguments."""
 
         def build() -> None:
             source = self._source
             try:
-                source = source.changed(*setting) if setting else source.reloaded()
+                source = getattr(source, change[0])(*change[1:])
                 source.names = names
                 with as_chain_error():
                     self._built = number, source, self._forwarder.build(source.share, names)
@@ -124,6 +127,30 @@ class Worker:
         assert self._prepared
         (self._source, engine), self._prepared = self._prepared, None
         self._forwarder.adopt(engine)
+        self._follow_tenants()
+
+    def _follow_tenants(self) -> None:
+        if self._forwarder.tenancy:
+            self._forwarder.tenancy.follow(self._source.tenants)
+
+    def begin_seat(self, number: int, arguments: dict[str, Any]) -> None:
+        from middleclick._tenants.tenant import Tenant
+
+        def answer(refusal: str | None) -> None:
+            if not refusal:
+                self._source = self._source.with_tenant(tenant.name, tenant)
+            self._channel.send((number, "refused" if refusal else "done", refusal))
+
+        tenant = Tenant._from_arguments(arguments)
+        assert self._forwarder.tenancy
+        self._forwarder.tenancy.offer(tenant, answer)
+
+    def do_unseat(self, name: str) -> None:
+        self._source = self._source.with_tenant(name, None)
+        self._follow_tenants()
+
+    def do_tenants(self) -> list[dict[str, Any]]:
+        return self._forwarder.tenancy.stats() if self._forwarder.tenancy else []
 
     def do_abandon(self) -> None:
         if self._prepared:

@@ -45,10 +45,11 @@ def _holds(node: Node, values: dict[Field, int]) -> bool:
 def endpoints_for(plan: Plan, port: int | None) -> tuple[Endpoint, Endpoint]:
     wanted = Filter.parse("tcp" if port is None else f"tcp dst port {port}")
     tests = [place.traffic for place in plan.placements]
+    tiles = [tenant._tests[0] for tenant in (plan.tenants or {}).values() if tenant._tests]
     if tests and all((wanted & test).never for test in tests):
         to = "" if port is None else f" to port {port}"
         raise MiddleClickError(f"no VNF's filter matches a TCP connection{to}")
-    for test in [*tests, Filter.parse("src port 49152")]:
+    for test in [*tests, *tiles, Filter.parse("src port 49152")]:
         if not (wanted & test).never:
             wanted &= test
     family = "ip6" if (wanted & Filter.parse("ip")).never else "ip"

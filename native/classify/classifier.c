@@ -170,15 +170,19 @@ static void start_over(mc_classifier *c) {
     c->root = intern(c, count);
 }
 
+static bool holds(const mc_rules *r, const mc_rule *rule, const mc_packet *p) {
+    uint32_t node = rule->node;
+    while (node > YES)
+        node = follow(r, node, mc_field_read(&r->fields[r->nodes[node].field], p));
+    return node == YES;
+}
+
 /* The same answer rule by rule, for when there is no memory to extend the product. */
 static uint64_t classify_slowly(const mc_rules *r, const mc_packet *p) {
     uint64_t bits = 0;
     const mc_rule *held = NULL;
     for (const mc_rule *rule = r->rules; rule < r->rules + r->rule_count; rule++) {
-        uint32_t node = held && held->group == rule->group ? NO : rule->node;
-        while (node > YES)
-            node = follow(r, node, mc_field_read(&r->fields[r->nodes[node].field], p));
-        if (node == YES) {
+        if (!(held && held->group == rule->group) && holds(r, rule, p)) {
             bits |= rule->bits;
             held = rule;
         }
@@ -200,7 +204,8 @@ static way *choose(branch *b, uint64_t value) {
     return w + (w->last < value);
 }
 
-uint64_t mc_classify(mc_classifier *c, const mc_packet *p) {
+/* The packet's leaf, or NULL without memory. */
+__attribute__((always_inline)) static inline branch *walk(mc_classifier *c, const mc_packet *p) {
     if (c->product.used + c->residues.used > MC_CLASSIFIER_MEMORY)
         start_over(c);
     branch *b = c->root;
@@ -211,7 +216,24 @@ uint64_t mc_classify(mc_classifier *c, const mc_packet *p) {
             w->child = descend(c, b->from, value);
         b = w->child;
     }
-    return b ? b->bits : classify_slowly(&c->rules, p);
+    return b;
+}
+
+uint64_t mc_classify(mc_classifier *c, const mc_packet *p) {
+    const branch *leaf = walk(c, p);
+    return leaf ? leaf->bits : classify_slowly(&c->rules, p);
+}
+
+size_t mc_classify_all(mc_classifier *c, const mc_packet *p, uint64_t *bits, size_t room) {
+    const mc_rules *r = &c->rules;
+    const branch *leaf = walk(c, p);
+    size_t count = 0;
+    for (; leaf && count < MC_MIN(leaf->from->count, room); count++)
+        bits[count] = r->rules[leaf->from->open[count].rule].bits;
+    for (size_t i = 0; !leaf && i < r->rule_count && count < room; i++)
+        if (holds(r, &r->rules[i], p))
+            bits[count++] = r->rules[i].bits;
+    return count;
 }
 
 static const void *own(mc_classifier *c, const void *items, size_t size) {

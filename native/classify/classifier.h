@@ -16,6 +16,8 @@ typedef struct mc_classifier mc_classifier;
 
 mc_classifier *mc_classifier_new(const mc_rules *rules);
 uint64_t mc_classify(mc_classifier *c, const mc_packet *p);
+/* Where each rule is a group of its own: the `bits` of each that holds, up to `room` of them. */
+size_t mc_classify_all(mc_classifier *c, const mc_packet *p, uint64_t *bits, size_t room);
 void mc_classifier_free(mc_classifier *c);
 
 #endif

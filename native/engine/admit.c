@@ -151,24 +151,25 @@ static bool drop_early(mc_engine *e, const mc_packet *p, const mc_stage *by) {
 }
 
 bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
-    bool live = e->config.live, classified = e->config.packet_tests;
+    bool sided = e->config.live || e->config.guest, classified = e->config.packet_tests;
     uint64_t own = classified ? classify(e, p) : 0, known = own & e->config.packet_tests;
     uint64_t unknown = e->config.flow_tests | e->config.connection_test;
     const mc_stage *by;
-    if (known & e->drop_tests && (by = doom(e, known, unknown, live ? p->frame.from : MC_INSIDE)) &&
-        (live || doom(e, known, unknown, MC_OUTSIDE)))
+    if (known & e->drop_tests &&
+        (by = doom(e, known, unknown, sided ? p->frame.from : MC_INSIDE)) &&
+        (sided || doom(e, known, unknown, MC_OUTSIDE)))
         return drop_early(e, p, by);
 
     if (l->wanted && (p->flow = find(e, l, p)) && is_syn(e, p) && !(mc_tcp_flags(p) & MC_ACK))
         take_syn(e, p);
     if (p->flow) {
         join(e, p, own);
-        p->frame.from = live ? p->frame.from : p->end != p->flow->inside;
+        p->frame.from = sided ? p->frame.from : p->end != p->flow->inside;
         return true;
     }
     p->from_client = sent_by_client(e, p);
     bool needs_flow = orient(e, p, classified ? own : classify(e, p));
-    p->frame.from = live ? p->frame.from : recorded_side(e, p);
+    p->frame.from = sided ? p->frame.from : recorded_side(e, p);
     if (p->tests & e->drop_tests && (by = doom(e, p->tests, 0, p->frame.from)))
         return drop_early(e, p, by);
     if (needs_flow && l->wanted) {
@@ -176,6 +177,13 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
         open_connection(e, l, p);
     }
     return true;
+}
+
+void mc_admit_find(mc_engine *e, mc_packet *p) {
+    mc_lookup l;
+    mc_admit_prepare(e, &l, p);
+    p->flow = l.wanted ? find(e, &l, p) : NULL;
+    p->from_client = p->flow ? p->end == p->flow->client : sent_by_client(e, p);
 }
 
 bool mc_admit_claims(mc_engine *e, const mc_packet *parsed) {

@@ -33,6 +33,12 @@
     X(flows_lost)                                                                                  \
     X(retransmissions)                                                                             \
     X(handed_over)                                                                                 \
+    X(tenant_failures)                                                                             \
+    X(tenant_missed)                                                                               \
+    X(kept_by_tenant)                                                                              \
+    X(dropped_beyond_grant)                                                                        \
+    X(dropped_tenant_full)                                                                         \
+    X(dropped_tenant_down)                                                                         \
     X(dropped_by_vnf)                                                                              \
     X(dropped_closed)                                                                              \
     X(dropped_no_flow)                                                                             \

@@ -75,7 +75,7 @@ static void leave(mc_engine *e, mc_packet *p) {
     }
     if (p->far_view)
         take_far_view(e, p);
-    if (p->mtu)
+    if (p->mtu && !e->config.guest)
         mc_fragments_send(e, p);
     else
         mc_engine_output(e, p);
@@ -125,6 +125,7 @@ mc_packet *mc_engine_make(mc_engine *e, const mc_packet *model, size_t len) {
     p->frame = (mc_frame){.data = (uint8_t *)(p + 1),
                           .len = (uint32_t)len,
                           .time = model->frame.time,
+                          .flow_id = model->frame.flow_id,
                           .interface = model->frame.interface,
                           .link = model->frame.link,
                           .from = model->frame.from};
@@ -220,6 +221,14 @@ static void settle(mc_engine *e) {
         flush(e);
 }
 
+void mc_engine_settle(mc_engine *e) { settle(e); }
+
+static void gather_and_flush(mc_engine *e) {
+    while (e->gather && e->gather(e->tenants, false))
+        settle(e);
+    flush(e);
+}
+
 int64_t mc_engine_deadline(const mc_engine *e) {
     return MC_MIN(MC_MIN(mc_timers_next(&e->alarms), mc_timers_next(&e->datagram_expiry)),
                   MC_MIN(mc_timers_next(&e->expiry[0]), mc_timers_next(&e->expiry[1])));
@@ -289,12 +298,14 @@ static void enter_train(mc_engine *e, const mc_packet *train) {
     }
 }
 
-static void receive(mc_counters *count, mc_packet *p) {
+static void receive(mc_engine *e, mc_packet *p) {
+    mc_counters *count = &e->count;
     mc_packet_parse(p);
     p->wire_frames = 1;
     p->wire_bytes = p->frame.len + p->frame.missing;
     p->changed = p->ghost = false;
-    p->mtu = p->mark = 0;
+    if (!e->config.guest)
+        p->mtu = p->mark = 0;
     p->origin = NULL;
     count->frames_in++;
     count->bytes_in += p->frame.len;
@@ -311,7 +322,7 @@ void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     int entered = enters ? e->config.host.enter() : 0;
     for (size_t i = 0, turn = (size_t)-MC_READ_AHEAD; turn != count; i++, turn++) {
         if (i < count) {
-            receive(&e->count, &packets[i]);
+            receive(e, &packets[i]);
             mc_admit_read(e, &lookups[i], &packets[i]);
         }
         mc_prefetch(e, lookups, count, turn);
@@ -332,7 +343,7 @@ void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     e->at_hand = NULL;
     if (enters)
         e->config.host.leave(entered);
-    flush(e);
+    gather_and_flush(e);
 }
 
 void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind) {
@@ -351,17 +362,27 @@ void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind) {
 
 void mc_engine_advance(mc_engine *e, int64_t now) {
     pass_time(e, now);
-    flush(e);
+    gather_and_flush(e);
 }
 
-void mc_engine_finish(mc_engine *e) {
-    while (mc_fragments_drop_oldest(e))
-        continue;
+static void end_flows(mc_engine *e) {
     for (mc_flow *flow; (flow = mc_flow_next(e));) {
         mc_flow_expire(e, flow, true);
         settle(e);
     }
-    flush(e);
+}
+
+void mc_engine_finish(mc_engine *e) {
+    e->finishing = true;
+    while (mc_fragments_drop_oldest(e))
+        continue;
+    end_flows(e);
+    if (e->gather && e->gather(e->tenants, true)) {
+        settle(e);
+        end_flows(e);
+    }
+    gather_and_flush(e);
+    e->finishing = false;
 }
 
 void mc_engine_stop(mc_engine *e) { atomic_store(&e->stopping, true); }
@@ -373,6 +394,7 @@ int64_t mc_engine_now(const mc_engine *e) { return e->now; }
 void mc_engine_free(mc_engine *e) {
     e->discarding = e->muted = true;
     e->sink = NULL;
+    e->gather = NULL;
     mc_engine_finish(e);
     for (int i = e->stage_count; i-- > 0;)
         e->stages[i]->ops->destroy(e->stages[i]);

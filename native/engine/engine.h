@@ -115,6 +115,10 @@ struct mc_engine {
     mc_stage *stages[MC_MAX_STAGES];
     int stage_count;
     size_t translators;
+    mc_stage *tenants; /* or NULL */
+    /* Optional. Waits for what the tenants still have, and with `finish` ends their sessions. True
+     * if there was anything. */
+    bool (*gather)(mc_stage *tenants, bool finish);
     bool calls_host;
     uint64_t drop_tests; /* without any of these bits, no packet can be dropped early */
     bool refused;        /* a stage has refused the packet at hand a session */
@@ -126,6 +130,7 @@ struct mc_engine {
     atomic_bool stopping;
     bool overhearing;
     bool draining;
+    bool finishing;
     bool discarding; /* being freed */
     bool muted;      /* what stages send goes nowhere */
 };
@@ -142,6 +147,8 @@ void mc_engine_emit(mc_engine *e, void *binding, uint32_t label, mc_flow *flow, 
 void mc_engine_charge(mc_engine *e, mc_account *account, size_t bytes);
 /* Runs what stages have sent. Not from within a stage. */
 void mc_engine_drain(mc_engine *e);
+/* The same, and keeps the engine to its limits. It may flush the sink. */
+void mc_engine_settle(mc_engine *e);
 /* Hands a frame to the sink. */
 void mc_engine_output(mc_engine *e, const mc_packet *p);
 /* The stages after this one test the packet as it is now. */

@@ -44,6 +44,8 @@ typedef struct {
     uint32_t len;
     uint32_t missing; /* bytes that were on the wire, but not captured */
     int64_t time;
+    /* In a tenant: the box numbers the connections that it hands over, from 1. Otherwise 0. */
+    uint32_t flow_id;
     uint16_t link; /* numbered as in capture files */
     uint8_t from;  /* MC_INSIDE or MC_OUTSIDE */
 

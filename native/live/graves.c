@@ -1,7 +1,5 @@
 #include "live/graves.h"
 
-#include "wire/checksum.h"
-
 bool mc_graves_init(mc_graves *g, size_t limit, const uint64_t *seed, mc_ports *ports) {
     *g = (mc_graves){.seed = seed, .ports = ports};
     return mc_table_init(&g->table, limit, 0);
@@ -34,30 +32,11 @@ void mc_graves_expire(mc_graves *g, int64_t now) {
         end_first(g);
 }
 
-static void send_reset(mc_graves *g, const mc_key *key, int to, const mc_journal_side *side) {
-    uint8_t data[MC_JOURNAL_LINK + 60] = {0}, *ip = data + side->link_len;
-    if (side->link_len < 14 || side->link_len > MC_JOURNAL_LINK)
+static void send_reset(mc_graves *g, const mc_key *key, int to, const mc_witness *side) {
+    uint8_t data[MC_RESET_ROOM];
+    mc_packet p;
+    if (!mc_witness_reset(side, key, &p, data))
         return;
-    bool ipv4 = key->version == 4, from = side->end;
-    size_t len = ipv4 ? 4 : 16;
-    uint8_t *addresses = ip + (ipv4 ? 12 : 8), *tcp = addresses + 2 * len;
-    memcpy(data, side->link, side->link_len);
-    ip[0] = ipv4 ? 0x45 : 0x60;
-    ip[ipv4 ? 9 : 6] = MC_TCP;
-    ip[ipv4 ? 8 : 7] = 64;
-    memcpy(addresses, key->address[from], len);
-    memcpy(addresses + len, key->address[!from], len);
-    mc_put16(tcp, key->port[from]);
-    mc_put16(tcp + 2, key->port[!from]);
-    mc_put32(tcp + 4, side->seq);
-    tcp[12] = 5 << 4;
-    tcp[13] = MC_RST;
-    mc_packet p = {
-        .frame = {.data = data, .len = (uint32_t)(tcp + 20 - data), .link = MC_LINK_ETHERNET}};
-    mc_packet_parse(&p);
-    if (!mc_is_whole(&p))
-        return;
-    mc_packet_seal(&p, false);
     g->ports->count->frames_out++;
     g->ports->count->bytes_out += p.frame.len;
     g->ports->send(g->ports, to, &p.frame);
@@ -73,8 +52,7 @@ bool mc_graves_take(mc_graves *g, const mc_packet *p, int64_t now) {
     if (!p->at.version || p->at.protocol != MC_TCP)
         return false;
     mc_key key;
-    mc_journal_side back = {.end = !mc_key_read(&key, p),
-                            .link_len = (uint8_t)MC_MIN(p->at.network, 255)};
+    uint8_t sender = mc_key_read(&key, p);
     mc_flow *grave = find(g, &key);
     uint8_t flags = mc_tcp_flags(p);
     if (!grave)
@@ -88,13 +66,8 @@ bool mc_graves_take(mc_graves *g, const mc_packet *p, int64_t now) {
     count->bytes_in += p->frame.len;
     count->dropped_closed++;
     mc_graves_add(g, &key, now + MC_GRAVE_SECONDS * MC_SECOND);
-    if ((flags & (MC_ACK | MC_RST)) == MC_ACK && back.link_len <= MC_JOURNAL_LINK) {
-        memcpy(back.link, p->frame.data, back.link_len);
-        memcpy(back.link, p->frame.data + 6, 6);
-        memcpy(back.link + 6, p->frame.data, 6);
-        back.seq = mc_get32(mc_transport(p) + 8);
-        send_reset(g, &key, p->frame.from, &back);
-    }
+    mc_witness back = mc_witness_of_sender(p, sender);
+    send_reset(g, &key, p->frame.from, &back);
     return true;
 }
 

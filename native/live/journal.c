@@ -65,16 +65,7 @@ bool mc_journal_note(mc_journal *j, const mc_packet *p) {
         return false;
     p->flow->journaled = true;
     mc_journal_entry *entry = &j->entries[*number_of(known) - 1];
-    mc_journal_side *side = &entry->sides[!p->frame.from];
-    uint8_t flags = mc_tcp_flags(p);
-    uint32_t seq =
-        mc_get32(mc_transport(p) + 4) + mc_payload_len(p) + !!(flags & (MC_SYN | MC_FIN));
-    /* A retransmission or a probe lies behind. */
-    if (!side->link_len || flags & MC_SYN || (int32_t)(seq - side->seq) > 0)
-        side->seq = seq;
-    side->end = p->end;
-    if (p->at.network <= MC_JOURNAL_LINK)
-        memcpy(side->link, p->frame.data, side->link_len = (uint8_t)p->at.network);
+    mc_witness_note(&entry->sides[!p->frame.from], p);
     atomic_signal_fence(memory_order_release);
     entry->depends = p->mark == MC_MARK_DEPENDS;
     return true;

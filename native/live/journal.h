@@ -4,23 +4,14 @@
 #define MC_JOURNAL_H
 
 #include "engine/engine.h"
-
-#define MC_JOURNAL_LINK 30
-
-/* The latest frame that was sent to one side. */
-typedef struct {
-    uint32_t seq;     /* after it */
-    uint8_t end;      /* of the key, that it came from */
-    uint8_t link_len; /* 0: none was sent, or its link header is too long */
-    uint8_t link[MC_JOURNAL_LINK];
-} mc_journal_side;
+#include "flow/witness.h"
 
 /* docs/operation.md gives this layout as the file's format. */
 typedef struct {
     uint32_t depends; /* 1: its two ends cannot go on without the box */
     uint32_t next_free;
     mc_key key;
-    mc_journal_side sides[2];
+    mc_witness sides[2];
 } mc_journal_entry;
 
 _Static_assert(sizeof(mc_journal_entry) == MC_JOURNAL_ENTRY, "the size is part of the format");

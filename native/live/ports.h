@@ -28,8 +28,8 @@ struct mc_ports {
     mc_counters *count; /* set by the wire */
     bool zero_copy;
     bool unsent; /* the latest flush has left work for another */
-    /* What to sleep on, with room for two more. */
-    struct pollfd waits[2 * MC_MAX_QUEUES + 2];
+    /* What to sleep on, with room for three more. */
+    struct pollfd waits[2 * MC_MAX_QUEUES + 3];
     size_t wait_count;
 };
 

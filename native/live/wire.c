@@ -4,20 +4,19 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "io/clock.h"
+#include "tenant/tenancy.h"
+
 #define STEP (200 * MC_MILLISECOND)
+/* A busy wire does not notice that Python is wanted, and tenants are to be added quickly. */
+#define BUSY_STEP (10 * MC_MILLISECOND)
 /* When so many frames have come since the last sleep, more are on their way. The wire then naps
  * rather than be woken for each: a wake-up costs both cores as much as several frames. */
 #define STREAM 8
 #define NAP (MC_MILLISECOND / 20)
 #define SEND_AGAIN (MC_MILLISECOND / 4)
 
-static int64_t read_clock(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return now.tv_sec * MC_SECOND + now.tv_nsec;
-}
-
-static int64_t tick(mc_wire *w) { return w->time = w->epoch + read_clock(CLOCK_MONOTONIC); }
+static int64_t tick(mc_wire *w) { return w->time = w->epoch + mc_clock(CLOCK_MONOTONIC); }
 
 static void send_frame(mc_sink *sink, const mc_packet *p) {
     mc_wire *w = (mc_wire *)sink;
@@ -53,11 +52,12 @@ mc_wire *mc_wire_new(mc_ports *ports, const mc_wire_config *config) {
                         mc_generations_have};
     w->config = *config;
     w->ports = ports;
-    w->epoch = read_clock(CLOCK_REALTIME) - read_clock(CLOCK_MONOTONIC);
+    w->epoch = mc_clock(CLOCK_REALTIME) - mc_clock(CLOCK_MONOTONIC);
     tick(w);
     ports->count = &w->count;
     ports->waits[ports->wait_count] = (struct pollfd){.fd = config->inbox, .events = POLLIN};
-    ports->waits[ports->wait_count + 1] = (struct pollfd){.fd = config->wake, .events = POLLIN};
+    ports->waits[ports->wait_count + 1] = (struct pollfd){.fd = -1, .events = POLLIN};
+    ports->waits[ports->wait_count + 2] = (struct pollfd){.fd = config->wake, .events = POLLIN};
     if (mc_records_init(w) && mc_generations_init(w) &&
         (config->split.workers < 2 || join_workers(w))) {
         ports->resume(ports, config->inherited);
@@ -65,6 +65,13 @@ mc_wire *mc_wire_new(mc_ports *ports, const mc_wire_config *config) {
     }
     mc_wire_free(w);
     return NULL;
+}
+
+void mc_wire_host(mc_wire *w, mc_tenancy *t) {
+    w->tenancy = t;
+    w->ports->waits[w->ports->wait_count + 1].fd = t->bells;
+    t->current = &w->current;
+    t->now = w->time;
 }
 
 static void deliver(mc_wire *w, const mc_frame *frame, uint32_t worker) {
@@ -126,7 +133,7 @@ static size_t exchange(mc_wire *w) {
 /* False if Python is wanted: for a signal, a socket error or the descriptor that wakes it. */
 static bool sleep_for(mc_wire *w, int64_t time) {
     struct pollfd *waits = w->ports->waits;
-    size_t count = w->ports->wait_count + 2;
+    size_t count = w->ports->wait_count + 3;
     if (w->frames - w->slept_at >= STREAM && !w->config.busy_poll) {
         count = 0;
         time = MC_MIN(time, NAP);
@@ -140,20 +147,29 @@ static bool sleep_for(mc_wire *w, int64_t time) {
     return well;
 }
 
+static bool is_python_wanted(const mc_wire *w) {
+    return mc_generations_stopping(w) || mc_records_are_due(w) || (w->tenancy && w->tenancy->news);
+}
+
 mc_step mc_wire_step(mc_wire *w, mc_error *error) {
     size_t count = 0;
-    for (int64_t end = tick(w) + STEP;
-         w->time < end && !mc_generations_stopping(w) && !mc_records_are_due(w); tick(w)) {
+    for (int64_t end = tick(w) + STEP; w->time < end && !is_python_wanted(w); tick(w)) {
+        int64_t deadline = end;
         w->last_frame = count ? w->time : w->last_frame;
         count = forward(w, MC_INSIDE);
         count += w->config.monitor ? 0 : forward(w, MC_OUTSIDE);
         count += w->handover ? exchange(w) : 0;
         w->frames += count;
+        if (w->tenancy) {
+            bool idle = !count && (w->frames - w->slept_at < STREAM || w->config.busy_poll);
+            count += mc_tenancy_turn(w->tenancy, w->time, idle, &deadline);
+            end = count ? MC_MIN(end, w->time + BUSY_STEP) : end;
+        }
         if (count && w->generation_count == 1)
             continue;
-        int64_t deadline = mc_generations_advance(w);
+        int64_t due = mc_generations_advance(w);
         if (!count && w->time - w->last_frame >= w->config.busy_poll &&
-            !sleep_for(w, MC_MIN(deadline, end) - w->time))
+            !sleep_for(w, MC_MIN(MC_MIN(due, deadline), end) - w->time))
             break;
     }
     mc_graves_expire(&w->graves, w->time);

@@ -30,6 +30,7 @@ struct mc_wire {
     mc_sorter *by_generation;
     mc_sorter *by_worker; /* this and the next only with other workers */
     mc_handover *handover;
+    mc_tenancy *tenancy; /* or NULL */
     mc_journal *journal;
     mc_graves graves;
     bool tapping;
