@@ -5,8 +5,9 @@ BIN := .venv/bin
 C_SOURCES := $(filter-out native/tests/% native/fuzz/%,$(wildcard native/*/*.c))
 ENGINE := $(filter-out native/python/%,$(C_SOURCES))
 C_HEADERS := $(wildcard native/*.h native/*/*.h)
+HARNESSES := native/tests/harness.c native/tests/hostile.c
 C_TESTS := $(wildcard native/tests/*.c)
-C_FILES := $(wildcard native/*.h native/*/*.[ch] examples/*.c)
+C_FILES := $(wildcard native/*.h native/*/*.[ch] native/tests/*/*.c examples/*.c bench/*.c)
 FUZZERS := $(basename $(notdir $(wildcard native/fuzz/*.c)))
 FUZZ_SECONDS ?= 600
 SOAK_MINUTES ?= 20
@@ -64,12 +65,18 @@ build/native-tests: $(C_SOURCES) $(C_HEADERS) $(C_TESTS)
 	@mkdir -p build
 	@$(CC) $(CHECKED) $(SANITIZE) -o $@ $(ENGINE) $(C_TESTS)
 
-test-native: build/native-tests
-	build/native-tests
+build/ring-stress: native/tests/threads/ring.c $(wildcard native/ring/*.[ch])
+	@mkdir -p build
+	@$(CC) $(CHECKED) -fsanitize=thread -pthread -o $@ $(filter %.c,$^)
 
-build/fuzz/engine.a: $(C_SOURCES) $(C_HEADERS) native/tests/harness.c | tools
+# ThreadSanitizer cannot cope with the wide address randomisation of some kernels.
+test-native: build/native-tests build/ring-stress
+	build/native-tests
+	$$(setarch -R true 2>/dev/null && echo setarch -R) build/ring-stress
+
+build/fuzz/engine.a: $(C_SOURCES) $(C_HEADERS) $(HARNESSES) | tools
 	@rm -rf $(@D)/objects $@ && mkdir -p $(@D)/objects
-	@for file in $(ENGINE) native/tests/harness.c; do \
+	@for file in $(ENGINE) $(HARNESSES); do \
 		clang $(CHECKED) $(SANITIZE) -fsanitize=fuzzer-no-link -c $$file \
 			-o $(@D)/objects/$$(echo $$file | tr / -).o || exit; done
 	@$(AR) rc $@ $(@D)/objects/*.o

@@ -192,7 +192,8 @@ class Engine:
     @property
     def first_fault(self) -> Exception | None:
         """The first exception that a VNF raised."""
-        return self.host.faults.first or (self._tenancy and self._tenancy.listener.first_fault)
+        tenants = self._tenancy.listener.first_fault if self._tenancy else None
+        return self.host.faults.first or tenants
 
     def counters(self) -> dict[str, int]:
         return {

@@ -6,7 +6,7 @@ import types
 
 from middleclick._chain import Chain
 from middleclick._errors import ChainError, MiddleClickError
-from middleclick._text import chain_folder
+from middleclick._text import chain_folder, read_start
 from middleclick._vnf import VNF
 
 _MODULE = "__chain__"
@@ -45,8 +45,7 @@ def run_python(path: str) -> types.ModuleType:
 
 def _read(path: str) -> bytes:
     try:
-        with open(path, "rb") as file:
-            source = file.read(1 << 26)
+        source = read_start(path, 1 << 26)
     except OSError as error:
         raise ChainError(f"cannot read the chain file {path}: {error.strerror}") from None
     if source.startswith((b"\xff\xfe", b"\xfe\xff")):

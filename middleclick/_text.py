@@ -27,11 +27,20 @@ def locate(path: str | os.PathLike[str]) -> str:
     return beside if os.path.exists(beside) else os.fspath(path)
 
 
+def read_start(path: str, most: int) -> bytes:
+    """One read would reserve `most` bytes, which a tenant may not have."""
+    pieces = []
+    with open(path, "rb") as file:
+        while most and (piece := file.read(min(most, 1 << 20))):
+            pieces.append(piece)
+            most -= len(piece)
+    return b"".join(pieces)
+
+
 def read_text(path: str) -> str:
     """Lines end in a line feed. Bytes that are not UTF-8 stay, as surrogate escapes."""
     try:
-        with open(path, "rb") as file:
-            raw = file.read(SIZE_LIMIT + 1)
+        raw = read_start(path, SIZE_LIMIT + 1)
     except OSError as error:
         raise ChainError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > SIZE_LIMIT:

@@ -290,7 +290,7 @@ typedef struct {
     size_t http_head;
     uint64_t decoded_size, decoded_ratio;
     bool live;    /* the endpoints react; otherwise the traffic is a recording */
-    bool guest;   /* in a tenant: the driver gives each packet its side, `mtu` and `mark` */
+    bool guest;   /* in a tenant: the driver tells each packet's side, and what befell it before */
     bool edits;   /* some VNF is above READ */
     bool offload; /* the driver can segment and finish checksums */
     const mc_network_prefix *inside;

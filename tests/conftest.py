@@ -3,7 +3,7 @@ import os
 import pytest
 
 from middleclick.testing import Lab, LabError
-from support import live, tools
+from support import live, lodger, tenants, tools
 
 
 @pytest.fixture
@@ -44,3 +44,16 @@ def chain_file(tmp_path):
 @pytest.fixture(autouse=True)
 def _system_path(monkeypatch):
     monkeypatch.setenv("PATH", f"{os.environ['PATH']}:/usr/sbin:/sbin")
+
+
+@pytest.fixture(params=["alone", "tenant"])
+def also_in_a_tenant(request, monkeypatch):
+    """Runs the test a second time, with each chain that it makes inside a tenant."""
+    if request.param == "tenant":
+        lodger.take_over(monkeypatch)
+
+
+@pytest.fixture
+def tenant(chain_file):
+    """Makes a `Tenant`, with RESIZE unless told otherwise, from its name and its chain's body."""
+    return tenants.maker(chain_file)

@@ -13,6 +13,8 @@ from support import web
 from support.script import Script
 from support.vnfs import vnf
 
+pytestmark = pytest.mark.usefixtures("also_in_a_tenant")
+
 GET = b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"
 TIGERS = Replace(b"cat", b"tiger").on(HTTP())
 

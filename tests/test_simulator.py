@@ -12,6 +12,8 @@ from support import campaign, mutants, tshark
 from support.script import SERVER, Script
 from support.vnfs import vnf
 
+pytestmark = pytest.mark.usefixtures("also_in_a_tenant")
+
 CALM = Faults(loss=0.01, reordering=0.01, duplication=0.01, corruption=0.001, oddities=False)
 
 

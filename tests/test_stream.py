@@ -11,6 +11,8 @@ from middleclick.testing import client, converse, feed, server
 from middleclick.vnfs import Replace
 from support.vnfs import vnf
 
+pytestmark = pytest.mark.usefixtures("also_in_a_tenant")
+
 
 def spans_of(read, chunks, access=Access.READ, **declarations):
     seen = []

@@ -28,6 +28,8 @@ from middleclick.vnfs import (
 from support import web
 from support.packets import Bench, answer, udp
 
+pytestmark = pytest.mark.usefixtures("also_in_a_tenant")
+
 GET = b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"
 
 

@@ -12,6 +12,8 @@ from support.packets import resealed
 from support.script import SACK_OK, Script, mss, options_of, timestamp, to_client, to_server
 from support.vnfs import recorder, vnf
 
+pytestmark = pytest.mark.usefixtures("also_in_a_tenant")
+
 
 def tigers(**options):
     return Script(Replace(b"cat", b"tiger"), live=True, **options)

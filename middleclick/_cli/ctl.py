@@ -11,6 +11,8 @@ from typing import Any
 from middleclick import Control, Tenant
 from middleclick._errors import UsageError, printable
 
+_NOT_OF_A_TENANT = "command", "action", "deed", "state", "version"
+
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> Iterator[str]:
     """The first `left` columns are text, and the others figures."""
@@ -97,9 +99,7 @@ def _tap(box: Control, options: Namespace) -> None:
 
 
 def _tenant(box: Control, options: Namespace) -> None:
-    given = {
-        k: v for k, v in vars(options).items() if k not in ("command", "action", "deed", "state")
-    }
+    given = {k: v for k, v in vars(options).items() if k not in _NOT_OF_A_TENANT}
     if options.deed == "add":
         box.add_tenant(Tenant._from_arguments(given))
     elif options.deed == "replace":

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import importlib
 import os
 import resource
 import sys
@@ -15,6 +16,7 @@ import middleclick.vnfs
 from middleclick import _library
 from middleclick._errors import ChainError, MiddleClickError
 from middleclick._native import ffi, lib
+from middleclick._text import read_start
 
 _SYSTEM = (
     *("/lib", "/lib64", "/usr/lib", "/usr/lib64", "/usr/local/lib", "/usr/share/zoneinfo"),
@@ -113,11 +115,20 @@ def _compile(source: str, readable: list[str], has_landlock: bool) -> str:
     return f"/proc/self/fd/{kept}"
 
 
+def _preload_scapy(chain_file: str) -> None:
+    """It cannot be imported without asking the kernel for the interfaces."""
+    with contextlib.suppress(OSError):
+        if b"scapy" in read_start(chain_file, 1 << 26):
+            for layer in "inet", "inet6", "l2":
+                importlib.import_module(f"scapy.layers.{layer}")
+
+
 def confine(orders: dict[str, Any], common: list[str], lacks: list[str]) -> None:
     own = [orders["chain_file"], *orders["files"]]
     os.nice(_NICE)
     with contextlib.suppress(OSError), open("/proc/self/oom_score_adj", "w") as score:
         score.write("1000")
+    _preload_scapy(orders["chain_file"])
     compiled: dict[str, str | ChainError] = {}
     for source in own:
         if source.endswith(".c"):

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from middleclick._chain import Chain
 from middleclick._engine import Engine, Limits, Share, allocated
 from middleclick._errors import ChainError, MiddleClickError
 from middleclick._loader import load_chain
@@ -29,9 +28,8 @@ class Guest:
     def say(self, kind: str, content: object) -> None:
         lib.mc_guest_say(self.native, text := messages.write(kind, content), len(text))
 
-    def build(self, chain: Chain) -> Engine:
-        orders = self.orders
-        share, grant = Share.plan_for(chain, 1, live=orders["live"]), Access[orders["access"]]
+    def build(self, share: Share) -> Engine:
+        orders, grant = self.orders, Access[self.orders["access"]]
         if share.plan.tenants is not None:
             raise ChainError("a tenant cannot have tenants")
         for place in share.plan.placements:
@@ -76,7 +74,8 @@ def live_alone(memory: int, bell: int, confine: Callable[[Orders], None]) -> Non
     sys.stdout = sys.stderr = _Log(guest)
     try:
         confine(guest.orders)
-        guest.serve(guest.build(load_chain(guest.orders["chain_file"])))
+        chain = load_chain(guest.orders["chain_file"])
+        guest.serve(guest.build(Share.plan_for(chain, 1, live=guest.orders["live"])))
     except BaseException as error:
         kind = "" if isinstance(error, MiddleClickError) else f"{type(error).__name__}: "
         guest.say(messages.REFUSAL, f"{kind}{error}"[: messages.TEXT_LIMIT])

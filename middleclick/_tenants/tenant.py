@@ -143,7 +143,8 @@ class Tenant(VNF):
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> "Tenant":
         try:
-            return cls(**arguments | {"access": Access[arguments.get("access", "READ")]})
+            given: dict[str, Any] = arguments | {"access": Access[arguments.get("access", "READ")]}
+            return cls(**given)
         except (TypeError, KeyError, ValueError) as error:
             raise ChainError(f"these are not a tenant's arguments: {error}") from None
 

@@ -301,11 +301,12 @@ static void enter_train(mc_engine *e, const mc_packet *train) {
 static void receive(mc_engine *e, mc_packet *p) {
     mc_counters *count = &e->count;
     mc_packet_parse(p);
-    p->wire_frames = 1;
-    p->wire_bytes = p->frame.len + p->frame.missing;
-    p->changed = p->ghost = false;
-    if (!e->config.guest)
+    if (!e->config.guest) {
+        p->wire_frames = 1;
+        p->wire_bytes = p->frame.len + p->frame.missing;
         p->mtu = p->mark = 0;
+    }
+    p->changed = p->ghost = false;
     p->origin = NULL;
     count->frames_in++;
     count->bytes_in += p->frame.len;

@@ -38,6 +38,8 @@ static void tidy(const mc_engine *e, mc_packet *p) {
     f->segment_kind =
         (uint8_t)((f->segment_kind & VIRTIO_NET_HDR_GSO_ECN) |
                   (p->at.version == 4 ? VIRTIO_NET_HDR_GSO_TCPV4 : VIRTIO_NET_HDR_GSO_TCPV6));
+    p->wire_frames = 1;
+    p->wire_bytes = f->len + f->missing;
     p->mtu = p->mtu ? MC_MAX(p->mtu, SMALLEST_MTU) : 0;
     p->mark = p->at.protocol == MC_TCP && mc_is_whole(p) ? p->mark : MC_MARK_NONE;
 }
@@ -67,7 +69,8 @@ static bool clear(mc_member *m, mc_stage *stage, mc_packet *p) {
         return true;
     p->tests = stage->place.any;
     mc_stage_readmit(stage, p);
-    if (!tie && p->at.version && !(tie = mc_tie_new(stage, p, m, stop->position))) {
+    if (!tie && p->at.version && !(tie = mc_tie_new(stage, p, m, stop->position)) &&
+        p->mark == MC_MARK_DEPENDS) {
         stage->engine->count.dropped_no_flow++;
         return true;
     }

@@ -21,7 +21,7 @@ typedef enum {
 /* It has no padding and no bool, so any bytes are a value. */
 typedef struct {
     int64_t time;
-    uint32_t flow_id, missing, interface;
+    uint32_t flow_id, missing, interface, wire_frames, wire_bytes;
     uint16_t link, sum_start, sum_offset, segment_size, mtu;
     uint8_t kind, from, sum, segment_kind, more, mark;
     uint8_t draining; /* edit no new connection */
@@ -44,23 +44,23 @@ static inline void *mc_map_ring(int fd) {
 
 static inline mc_label mc_label_of(const mc_packet *p, mc_slot_kind kind, uint32_t flow_id) {
     const mc_frame *f = &p->frame;
-    return (mc_label){f->time,
-                      flow_id,
-                      f->missing,
-                      f->interface,
-                      f->link,
-                      f->sum_start,
-                      f->sum_offset,
-                      f->segment_size,
-                      p->mtu,
-                      (uint8_t)kind,
-                      f->from,
-                      f->sum,
-                      f->segment_kind,
-                      f->more,
-                      p->mark,
-                      0,
-                      {0}};
+    return (mc_label){.time = f->time,
+                      .flow_id = flow_id,
+                      .missing = f->missing,
+                      .interface = f->interface,
+                      .wire_frames = p->wire_frames,
+                      .wire_bytes = p->wire_bytes,
+                      .link = f->link,
+                      .sum_start = f->sum_start,
+                      .sum_offset = f->sum_offset,
+                      .segment_size = f->segment_size,
+                      .mtu = p->mtu,
+                      .kind = (uint8_t)kind,
+                      .from = f->from,
+                      .sum = f->sum,
+                      .segment_kind = f->segment_kind,
+                      .more = f->more,
+                      .mark = p->mark};
 }
 
 static inline void mc_label_apply(const mc_label *l, mc_packet *p, uint8_t *data, uint32_t len) {
@@ -80,6 +80,8 @@ static inline void mc_label_apply(const mc_label *l, mc_packet *p, uint8_t *data
                           .more = l->more};
     p->mtu = l->mtu;
     p->mark = l->mark;
+    p->wire_frames = l->wire_frames;
+    p->wire_bytes = l->wire_bytes;
 }
 
 static inline mc_label mc_slot_label(const mc_slot *slot) {

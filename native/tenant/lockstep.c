@@ -47,6 +47,8 @@ static bool step(mc_member *m) {
 
 bool mc_member_await(mc_member *m) {
     int64_t end = mc_clock(CLOCK_MONOTONIC) + WAIT_MS * MC_MILLISECOND;
+    if (m->state != MC_MEMBER_ENDED) /* a wire then looks at it once, and arms its bell */
+        mc_list_append(&m->seat->tenancy->loud, &m->among_loud);
     while (m->state == MC_MEMBER_STARTING && step(m))
         if (mc_clock(CLOCK_MONOTONIC) > end)
             return false;

@@ -1,5 +1,7 @@
 #include "tenant/tenancy.h"
 
+#define EVICTION_TRIES 16
+
 mc_tie *mc_tie_find(const mc_stage *stage, const mc_flow *flow, const mc_seat *seat) {
     mc_tie *tie = mc_ties_of(stage, flow)->ties;
     while (tie && tie->member->seat != seat)
@@ -7,11 +9,21 @@ mc_tie *mc_tie_find(const mc_stage *stage, const mc_flow *flow, const mc_seat *s
     return tie;
 }
 
+/* At its limit, a member gives up a handshake that has not got going, as the flow table does. */
+static bool make_room(mc_member *m) {
+    for (int i = 0; i < EVICTION_TRIES && m->tie_count >= m->seat->terms.flows; i++) {
+        mc_tie *oldest = MC_OWNER(mc_list_first(&m->ties), mc_tie, of_member);
+        if (oldest->flow->young && !oldest->depends)
+            mc_tie_free(oldest);
+        else
+            mc_list_append(&m->ties, &oldest->of_member);
+    }
+    return m->tie_count < m->seat->terms.flows;
+}
+
 mc_tie *mc_tie_new(mc_stage *stage, mc_packet *p, mc_member *m, uint64_t position) {
     mc_tenancy *t = mc_tenancy_of(stage);
-    mc_tie *tie = m->tie_count < m->seat->terms.flows && mc_stage_flow(stage, p)
-                      ? mc_pool_take(&t->ties)
-                      : NULL;
+    mc_tie *tie = make_room(m) && mc_stage_flow(stage, p) ? mc_pool_take(&t->ties) : NULL;
     if (!tie)
         return NULL;
     m->latest_id = m->latest_id % UINT32_MAX + 1;

@@ -40,6 +40,7 @@ static inline uint32_t pick(rng *r, uint64_t bound) {
     X(engine_survives_any_segments)                                                                \
     X(engine_survives_any_frames)                                                                  \
     X(engine_survives_any_http)                                                                    \
+    X(master_survives_any_tenant)                                                                  \
     X(capture_reader_survives_any_file)
 
 #define DECLARE(name) void name(rng *r);

@@ -15,5 +15,7 @@ void harness_segments(const uint8_t *data, size_t len);
 void harness_http(const uint8_t *data, size_t len);
 /* The input is a capture file. What is read from it is written again, and must read back. */
 void harness_capture(const uint8_t *data, size_t len);
+/* The input is a byte of choices, and then the deeds of the traffic and of a hostile tenant. */
+void harness_tenant(const uint8_t *data, size_t len);
 
 #endif
