@@ -452,8 +452,6 @@ typedef enum { MC_TILES_SENDER, MC_TILES_RECEIVER, MC_TILES_SHARED, MC_TILE_SETS
 
 mc_tenancy *mc_tenancy_new(const mc_tenancy_config *config);
 void mc_tenancy_serve(mc_tenancy *t, mc_engine *e);
-/* Each rule is a group of its own, and its `bits` are the address of a seat. */
-bool mc_tenancy_set_tiles(mc_tenancy *t, mc_tile_set set, const mc_rules *rules);
 /* True if a member has started or ended since the last call. */
 bool mc_tenancy_take_news(mc_tenancy *t);
 void mc_tenancy_drain(mc_tenancy *t);
@@ -477,9 +475,13 @@ typedef struct {
 
 /* It takes no traffic until it is opened. */
 mc_seat *mc_seat_new(mc_tenancy *t, const mc_seat_terms *terms);
-void mc_seat_set_open(mc_seat *seat, bool open);
+/* Takes one rule, before the seat is opened. False without memory. */
+bool mc_seat_set_tile(mc_seat *seat, mc_tile_set set, const mc_rules *rule);
+/* Each of these once, in this order. */
+void mc_seat_open(mc_seat *seat);
+void mc_seat_vacate(mc_seat *seat);
 const mc_seat_counts *mc_seat_count(const mc_seat *seat);
-/* No rule and no member may be left of it. */
+/* No member may be left of it. */
 void mc_seat_free(mc_seat *seat);
 
 typedef enum {

@@ -345,12 +345,16 @@ def test_the_command(chain_file, tmp_path):
     )
 
 
-def test_at_its_flow_limit_a_tenant_gives_up_handshakes_and_not_connections(tenant):
-    limits = middleclick.Limits(flows=20_000)
-    with Script(tenant("t", TIGERS, "tcp", memory=32 << 20), live=True, limits=limits) as script:
-        script.handshake()
-        for port in range(1, 17_000):
+def test_at_its_flow_limit_a_tenant_gives_up_handshakes_and_no_other_flow(tenant):
+    with Bench(tenant("t", "chain = Chain()", "", memory=32 << 20), live=True) as box:
+        assert len(box.send(udp())) == 1
+        for port in range(1, 34_000):
             syn = build(Endpoint(CLIENT.mac, CLIENT.address, port), SERVER, Segment(0, 0, 2))
-            assert len(script.box.push(syn, 0, script.now)) == 1
-        assert script.client(1, 1, b"cat") == [to_server(1, 1, b"tiger")]
-        assert script.box.engine.summary().tenants[0]["flows"] == 16_384
+            assert len(box.push(syn, 0, box.now)) == 1
+        assert box.engine.summary().tenants[0]["flows"] == 32_768
+        datagram = bytearray(bytes(udp()))
+        for port in range(1, 34_000):
+            datagram[34:36] = port.to_bytes(2)
+            box.push(bytes(datagram), 0, box.now)
+        assert box.counters["dropped_no_flow"] == 33_999 - 32_768
+        assert len(box.send(udp())) == 1

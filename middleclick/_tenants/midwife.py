@@ -11,12 +11,16 @@ import os
 import select
 import signal
 import socket
+import sys
 import time
 from typing import Any
 
+from middleclick import Chain, load_chain, vnfs
+from middleclick._engine import Engine
 from middleclick._serve.system import die_with, drop_privileges
 from middleclick._tenants import confine, guest
 
+_REHEARSALS = 10
 _PERIOD = 0.02
 _BURST = 0.1
 """A tenant can save up its share of so many seconds."""
@@ -89,14 +93,20 @@ class _Midwife:
 
 
 def _preload() -> None:
+    """Does once what each tenant would, so that they share the pages."""
     for name in "middleclick", "middleclick.contexts", "middleclick.vnfs":
         package = importlib.import_module(name)
-        for public in set(package.__all__) - {"serve", "diagnose", "Finding", "Control", "run"}:
+        for public in package.__all__:
             getattr(package, public)
     for name in "logging", "traceback":
         importlib.import_module(name)
+    path, example = list(sys.path), os.path.join(os.path.dirname(__file__), "../_demo/redact.py")
+    for _ in range(_REHEARSALS):  # Python rewrites code that has run a few times
+        with Engine(Chain(vnfs.FlowCounter(), load_chain(example)), live=True):
+            pass
+    sys.path[:] = path
     gc.collect()
-    gc.freeze()  # the collector would otherwise copy every page in every tenant
+    gc.freeze()  # or the collector would copy every page
 
 
 def main(fd: int) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 
 from middleclick._board import GAUGES
@@ -14,7 +13,7 @@ from middleclick._tenants.tenant import PRIORITIES, Tenant
 
 _KINDS = {"own": lib.MC_TILE_OWN, "shared": lib.MC_TILE_SHARED, "default": lib.MC_TILE_DEFAULT}
 _SETS = {"own": (lib.MC_TILES_SENDER, lib.MC_TILES_RECEIVER), "shared": (lib.MC_TILES_SHARED,)}
-_BYTES_PER_FLOW = 2048
+_BYTES_PER_FLOW = 1024
 COUNTS = "given", "returned", "kept", "made", "refused", "missed", "lost"
 
 
@@ -23,13 +22,13 @@ class Seat:
         self.tenant = tenant
         self.processes: list[Process] = []
         self.serving: Process | None = None
-        self.has_tile = self.has_served = False
+        self.has_served = False
         self.start_at = math.inf
         self.failures = self.in_a_row = 0
         self._reported: Counter[str] = Counter()
         own = {
             "flows": min(limits.flows, tenant._memory // _BYTES_PER_FLOW),
-            "total_buffer": min(limits.total_buffer, tenant._memory // 4),
+            "total_buffer": min(limits.total_buffer, tenant._memory // 2),
         }
         self.limits = Limits(**vars(limits) | own)
         terms = {
@@ -41,6 +40,9 @@ class Seat:
             "flows": self.limits.flows,
         }
         self.native = allocated(lib.mc_seat_new(tenancy, ffi.new("mc_seat_terms *", terms)))
+        for tile_set, test in zip(_SETS.get(tenant._kind, ()), tenant._tests, strict=True):
+            rule, _arrays = native_rules([[(test, 0)]])
+            allocated(lib.mc_seat_set_tile(self.native, tile_set, ffi.new("mc_rules *", rule)))
 
     def remove(self, process: Process) -> None:
         self._reported.update({k: v for k, v in process.reported().items() if k not in GAUGES})
@@ -60,13 +62,3 @@ class Seat:
             "frames": {name: getattr(counts, name) for name in COUNTS},
             "reported": dict(+reported),
         }
-
-
-def set_tiles(tenancy: Any, kind: str, seats: Iterable[Seat]) -> None:
-    """Compiles the tiles of one kind."""
-    tiled = [seat for seat in seats if seat.has_tile and seat.tenant._kind == kind]
-    for at, tile_set in enumerate(_SETS.get(kind, ())):
-        rules, _arrays = native_rules(
-            [[(seat.tenant._tests[at], int(ffi.cast("uintptr_t", seat.native)))] for seat in tiled]
-        )
-        allocated(lib.mc_tenancy_set_tiles(tenancy, tile_set, ffi.new("mc_rules *", rules)))

@@ -18,7 +18,7 @@ from middleclick._record import Value
 from middleclick._tenants.listener import Listener
 from middleclick._tenants.nursery import nursery
 from middleclick._tenants.process import Process
-from middleclick._tenants.seat import Seat, set_tiles
+from middleclick._tenants.seat import Seat
 from middleclick._tenants.tenant import Tenant
 
 _PAUSES = 0, 1, 2, 4, 8, 16, 30
@@ -59,10 +59,6 @@ class Tenancy:
         self._answers: dict[Process, Answer] = {}
         self._retiring: set[Process] = set()
         self._numbers = itertools.count(1)
-        self._stale: set[str] = set()
-        """The kinds of tile that have changed."""
-        self._freed: list[Seat] = []
-        """Seats that a compiled tile may still name."""
         self._look_at = math.inf
         self._failure: BaseException | None = None
         self._hear = ffi.callback(
@@ -92,7 +88,6 @@ class Tenancy:
             if not (seat := self._seats.get(tenant.name)) or not seat.tenant._is_like(tenant):
                 self._open(seat := self._seat_for(tenant), tenant)
                 seat.start_at = self._look_at = 0
-        self._update_tiles()
 
     def offer(self, tenant: Tenant, answer: Answer) -> None:
         """Adds or replaces one, but only if it loads."""
@@ -135,7 +130,7 @@ class Tenancy:
     def close(self) -> None:
         for _, process in self._processes.values():
             process.close()
-        for seat in (*self._all, *self._freed):
+        for seat in self._all:
             lib.mc_seat_free(seat.native)
         lib.mc_tenancy_free(self.native)
 
@@ -156,12 +151,10 @@ class Tenancy:
             if old:
                 self._vacate(old)
             self._seats[tenant.name] = seat
-            lib.mc_seat_set_open(seat.native, True)
-            seat.has_tile = True
-            self._stale.add(tenant._kind)
+            lib.mc_seat_open(seat.native)
 
     def _vacate(self, seat: Seat) -> None:
-        lib.mc_seat_set_open(seat.native, False)
+        lib.mc_seat_vacate(seat.native)
         for process in seat.processes:
             lib.mc_member_dismiss(process.native)
         seat.start_at = math.inf
@@ -174,15 +167,7 @@ class Tenancy:
             and self._seats.get(seat.tenant.name) is not seat
         ):
             self._all.remove(seat)
-            if seat.has_tile:
-                self._stale.add(seat.tenant._kind)
-            self._freed.append(seat)
-
-    def _update_tiles(self) -> None:
-        while self._stale:
-            set_tiles(self.native, self._stale.pop(), self._all)
-        while self._freed:
-            lib.mc_seat_free(self._freed.pop().native)
+            lib.mc_seat_free(seat.native)
 
     # Processes.
 
@@ -243,7 +228,6 @@ class Tenancy:
         seat.serving, seat.start_at = process, math.inf
         process.has_started = seat.has_served = True
         if answer := self._answers.pop(process, None):
-            self._update_tiles()
             answer(None)
 
     def _bury(self, seat: Seat, process: Process, *, expected: bool) -> None:
@@ -270,7 +254,6 @@ class Tenancy:
             self._review(seat, process)
         for seat in list(self._all):
             self._free_if_empty(seat)
-        self._update_tiles()
         if self._conditions.lockstep:
             self.wait()
         else:

@@ -186,6 +186,13 @@ void mc_admit_find(mc_engine *e, mc_packet *p) {
     p->from_client = p->flow ? p->end == p->flow->client : sent_by_client(e, p);
 }
 
+void mc_admit_found(mc_stage *stage, mc_packet *p) {
+    if (p->flow)
+        join(stage->engine, p, 0); /* the packet's own bits follow as it is sent on */
+    else
+        mc_stage_readmit(stage, p);
+}
+
 bool mc_admit_claims(mc_engine *e, const mc_packet *parsed) {
     mc_packet p;
     mc_lookup l;

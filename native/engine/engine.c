@@ -344,7 +344,7 @@ void mc_engine_process(mc_engine *e, mc_packet *packets, size_t count) {
     e->at_hand = NULL;
     if (enters)
         e->config.host.leave(entered);
-    gather_and_flush(e);
+    (e->gathers_late ? flush : gather_and_flush)(e);
 }
 
 void mc_engine_overhear(mc_engine *e, const mc_frame *frame, uint32_t kind) {

@@ -131,8 +131,9 @@ struct mc_engine {
     bool overhearing;
     bool draining;
     bool finishing;
-    bool discarding; /* being freed */
-    bool muted;      /* what stages send goes nowhere */
+    bool gathers_late; /* set by a driver: tenants may keep a batch until the next advance */
+    bool discarding;   /* being freed */
+    bool muted;        /* what stages send goes nowhere */
 };
 
 /* The engine owns the stage afterwards, also if this fails. */

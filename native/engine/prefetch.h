@@ -37,6 +37,8 @@ MC_PREFETCHER mc_prefetch(const mc_engine *e, mc_lookup *lookups, size_t count, 
         const mc_flow *first = *mc_table_bucket(t, l->hash);
         if (first && first->hash != l->hash)
             mc_prefetch_flow(t, first->same_bucket);
+        else if (first && e->tenants) /* that stage's slot starts with a pointer */
+            __builtin_prefetch(*(void *const *)(first->scratchpad + e->tenants->place.slot), 1);
     }
 }
 

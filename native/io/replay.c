@@ -83,6 +83,7 @@ mc_replay *mc_replay_new(mc_engine *e, int in, int out, bool resizes) {
     r->out = out;
     r->capture.widen = resizes;
     e->sink = &r->sink;
+    e->gathers_late = true;
     return r;
 }
 
@@ -112,6 +113,8 @@ static void run_batch(mc_replay *r) {
 /* Runs what waits, and lets the time pass that other workers' frames have shown. */
 static void catch_up(mc_replay *r) {
     run_batch(r);
+    if (r->engine->gather)
+        mc_engine_advance(r->engine, r->engine->now);
     if (!r->sorter)
         return;
     mc_engine_advance(r->engine, r->own_clock = r->clock);

@@ -11,19 +11,23 @@ _Static_assert(sizeof(mc_slot) == MC_CACHE_LINE, "the bytes start on a line of t
 _Static_assert(sizeof(mc_ring_head) <= MC_RING_HEAD, "the head has its page");
 
 void mc_buffers_init(void *memory, size_t size, mc_buffer *primary, mc_buffer *auxiliary) {
-    *primary = (mc_buffer){.data = (uint8_t *)memory + MC_RING_HEAD, .size = size};
-    *auxiliary = (mc_buffer){.data = primary->data + size, .size = size};
+    *primary = (mc_buffer){.data = (uint8_t *)memory + MC_RING_HEAD, .size = size, .turn = size};
+    *auxiliary = (mc_buffer){.data = primary->data + size, .size = size, .turn = size};
 }
 
 mc_slot *mc_buffer_reserve(mc_buffer *b, mc_produced *shared, uint32_t len, uint64_t limit) {
     if (b->start == b->end && b->origin != b->end)
         atomic_store_explicit(&shared->origin, b->origin = b->end, memory_order_relaxed);
     uint64_t at = mc_buffer_offset(b, b->end), size = mc_slot_size(len);
-    uint64_t skipped = at + size > b->size ? b->size - at : 0;
-    if (b->end + skipped + size - b->start > MC_MIN(limit, b->size))
+    uint64_t used = b->end - b->start;
+    bool turns = at > b->turn && at >= used + MC_MAX(size, b->turn / 2);
+    uint64_t skipped = at + size > b->size || turns ? b->size - at : 0;
+    if (used + skipped + size > b->size || mc_buffer_load(b) + size > limit)
         return NULL;
     if (skipped) {
         ((mc_slot *)(b->data + at))->skip = true;
+        b->padding_at = b->end;
+        b->padding = skipped;
         at = 0;
     }
     b->end += skipped + size;

@@ -48,6 +48,7 @@ static uint64_t peek(const mc_buffer *b, uint64_t end, mc_slot *slot, const uint
     __asm__ volatile("" ::: "memory"); /* or the compiler may read a field again */
     uint64_t size = slot->skip ? b->size - at : mc_slot_size(slot->len);
     *bytes = b->data + at + sizeof *slot;
+    mc_buffer_prefetch(b, end, size);
     return size <= b->size - at && size <= end - b->start ? size : 0;
 }
 

@@ -19,6 +19,7 @@
 #define MC_APART (2 * MC_CACHE_LINE)
 #define MC_RING_HEAD 4096
 #define MC_RING_NOTES 2048
+#define MC_SLOTS_AHEAD 8
 #define MC_LABEL_SIZE 48
 /* A buffer that has rested keeps this much of its memory. */
 #define MC_RING_WARM ((size_t)64 << 10)
@@ -56,7 +57,10 @@ typedef struct {
     uint8_t *data;
     uint64_t size, origin;
     uint64_t start, end; /* what is in it, as far as this end knows */
-    uint64_t touched;    /* by the producer */
+    /* The producer's. */
+    uint64_t touched;
+    uint64_t turn;                /* past this offset it goes back to the start, if there is room */
+    uint64_t padding_at, padding; /* the latest */
 } mc_buffer;
 
 static inline uint64_t mc_slot_size(uint64_t len) {
@@ -67,6 +71,22 @@ static inline uint8_t *mc_slot_bytes(mc_slot *slot) { return (uint8_t *)(slot + 
 
 static inline uint64_t mc_buffer_offset(const mc_buffer *b, uint64_t position) {
     return (position - b->origin) & (b->size - 1);
+}
+
+/* For the producer: the bytes of the slots that are in it. */
+static inline uint64_t mc_buffer_load(const mc_buffer *b) {
+    return b->end - b->start - (b->start <= b->padding_at ? b->padding : 0);
+}
+
+/* A slot's place is known only from the one before, so a consumer would wait for each in turn. This
+ * asks for the first two lines of a later one, on the guess that they are all of one size. */
+__attribute__((always_inline)) static inline void mc_buffer_prefetch(const mc_buffer *b,
+                                                                     uint64_t end, uint64_t size) {
+    uint64_t ahead = b->start + MC_SLOTS_AHEAD * size;
+    if (ahead < end) {
+        __builtin_prefetch(b->data + mc_buffer_offset(b, ahead));
+        __builtin_prefetch(b->data + mc_buffer_offset(b, ahead + MC_CACHE_LINE));
+    }
 }
 
 /* For the producer. NULL if more than `limit` bytes would be in the buffer. A slot of up to half
@@ -118,9 +138,7 @@ bool mc_master_arm(mc_master *m);
 /* True if news comes within some microseconds. */
 bool mc_master_spin(mc_master *m);
 
-static inline uint64_t mc_master_backlog(const mc_master *m) {
-    return m->primary.end - m->primary.start;
-}
+static inline uint64_t mc_master_backlog(const mc_master *m) { return mc_buffer_load(&m->primary); }
 
 /* ---- The worker's end ---- */
 

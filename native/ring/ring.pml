@@ -2,7 +2,7 @@
  *
  * Each access to a shared index or flag is a step of its own, and the C code makes them in one order
  * for all processors. The primary buffer has SMALLEST to LARGEST cells, and a slot takes 1 or
- * LONGEST. With SENDS the worker uses the auxiliary buffer too, also unprompted. That shares its code
+ * LONGEST; with long slots the master may also turn back to the start early. With SENDS the worker uses the auxiliary buffer too, also unprompted. That shares its code
  * for sizes and wrapping, so here it is a plain queue. Either side may publish after any slot, which
  * covers every batch threshold and the age limit.
  *
@@ -73,13 +73,13 @@ inline wake(reason) {
 #define padding(length) (m_end % size + length > size -> size - m_end % size : 0)
 #define fits(length) (m_start == m_end || m_end + padding(length) + length - m_start <= size)
 
-inline put(length) {
+inline put(length, turns) {
     if
     :: m_start == m_end -> move_origin(m_end)
     :: else
     fi;
     if
-    :: padding(length) -> cells[m_end % size] = SKIP; m_end = m_end + padding(length)
+    :: padding(length) || turns -> cells[m_end % size] = SKIP; m_end = m_end + size - m_end % size
     :: else
     fi;
     at = m_end % size;
@@ -129,8 +129,9 @@ proctype master() {
     do
     :: atomic {
             if
-            :: d_step { fits(1) -> put(1) }
-            :: d_step { LONGEST > 1 && LONGEST <= size && fits(LONGEST) -> put(LONGEST) }
+            :: d_step { fits(1) -> put(1, false) }
+            :: d_step { LONGEST > 1 && 0 < m_start && m_start < m_end && m_end < size -> put(1, true) }
+            :: d_step { LONGEST > 1 && LONGEST <= size && fits(LONGEST) -> put(LONGEST, false) }
             fi
         };
 progress:

@@ -25,7 +25,9 @@ mc_slot *mc_worker_next(mc_worker *w) {
         b->start += b->size - at;
         slot = (mc_slot *)b->data;
     }
-    b->start += mc_slot_size(slot->len);
+    uint64_t size = mc_slot_size(slot->len);
+    b->start += size;
+    mc_buffer_prefetch(b, b->end, size);
     return slot;
 }
 

@@ -67,8 +67,7 @@ static bool clear(mc_member *m, mc_stage *stage, mc_packet *p) {
         return false;
     if (!mc_ties_allow(stage, p, &route, tie))
         return true;
-    p->tests = stage->place.any;
-    mc_stage_readmit(stage, p);
+    mc_admit_found(stage, p);
     if (!tie && p->at.version && !(tie = mc_tie_new(stage, p, m, stop->position)) &&
         p->mark == MC_MARK_DEPENDS) {
         stage->engine->count.dropped_no_flow++;

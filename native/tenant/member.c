@@ -14,6 +14,12 @@
 #define SHARE_WHEN_CROWDED ((uint64_t)128 << 10)
 #define LEAVING_PATIENCE MC_SECOND
 
+/* A ring that is never empty would in time touch all of its memory. */
+static void count_members(mc_tenancy *t, int more) {
+    t->member_count += (size_t)more;
+    t->turn = MC_MAX(CROWDED / MC_MAX(t->member_count, 1), 2 * SHARE_WHEN_CROWDED);
+}
+
 mc_member *mc_member_new(mc_seat *seat, uint64_t name, int fd, int bell, const uint8_t *orders,
                          size_t len) {
     mc_tenancy *t = seat->tenancy;
@@ -30,6 +36,7 @@ mc_member *mc_member_new(mc_seat *seat, uint64_t name, int fd, int bell, const u
     mc_master_init(&m->ring, memory, MC_TENANT_BUFFER);
     mc_list_init(&m->ties);
     mc_list_append(&t->members, &m->among_all);
+    count_members(t, 1);
     mc_master_arm(&m->ring);
     if (!mc_member_tell(m, MC_SLOT_ORDERS, 0, orders, len))
         mc_member_end(m, "has more settings than fit into its ring");
@@ -77,9 +84,11 @@ int64_t mc_member_patience(const mc_member *m) {
 }
 
 static mc_slot *put_in_ring(mc_member *m, uint32_t len, uint64_t limit) {
-    uint64_t before = m->ring.primary.end;
+    mc_tenancy *t = m->seat->tenancy;
+    uint64_t before = mc_master_backlog(&m->ring);
+    m->ring.primary.turn = t->turn;
     mc_slot *slot = mc_master_put(&m->ring, len, limit);
-    m->seat->tenancy->backlog += m->ring.primary.end - before;
+    t->backlog += mc_master_backlog(&m->ring) - before;
     return slot;
 }
 
@@ -186,7 +195,7 @@ static void take(mc_member *m, mc_took took, const mc_slot *slot, const uint8_t 
 size_t mc_member_collect(mc_member *m, bool *more) {
     mc_tenancy *t = m->seat->tenancy;
     mc_master *ring = &m->ring;
-    uint64_t start = ring->primary.start;
+    uint64_t start = ring->primary.start, backlog = mc_master_backlog(ring);
     size_t slots = 0, bytes = 0;
     mc_took took = mc_master_look(ring) ? MC_TOOK_BACK : MC_TOOK_NONSENSE;
     for (; took != MC_TOOK_NONSENSE && slots < TURN_SLOTS && bytes < TURN_BYTES; slots++) {
@@ -200,7 +209,7 @@ size_t mc_member_collect(mc_member *m, bool *more) {
     }
     mc_master_release(ring);
     t->spent += bytes + slots * sizeof(mc_packet);
-    t->backlog -= ring->primary.start - start;
+    t->backlog -= backlog - mc_master_backlog(ring);
     if (ring->primary.start != start && m->state != MC_MEMBER_LEAVING)
         m->stalled = 0;
     *more = took != MC_TOOK_NOTHING && took != MC_TOOK_NONSENSE;
@@ -266,6 +275,7 @@ void mc_member_free(mc_member *m) {
     if (m->state != MC_MEMBER_ENDED)
         unlist(m);
     mc_list_remove(&m->among_all);
+    count_members(m->seat->tenancy, -1);
     mc_slot *last = mc_master_put(&m->ring, 0, MC_TENANT_BUFFER);
     if (last)
         mc_slot_fill(last, &(mc_label){.kind = MC_SLOT_QUIT}, NULL, 0);

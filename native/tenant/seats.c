@@ -14,7 +14,8 @@ mc_tenancy *mc_tenancy_new(const mc_tenancy_config *config) {
     t->config = *config;
     t->config.most_awake = MC_MAX(MC_MIN(config->most_awake, MC_MOST_AWAKE), 1);
     t->ties.size = sizeof(mc_tie);
-    mc_list *lists[] = {&t->own, &t->members, &t->due, &t->lazy, &t->loud};
+    mc_list *lists[] = {&t->seats[0], &t->seats[1], &t->seats[2], &t->members,
+                        &t->due,      &t->lazy,     &t->loud};
     for (size_t i = 0; i < sizeof lists / sizeof *lists; i++)
         mc_list_init(lists[i]);
     return t;
@@ -43,26 +44,42 @@ mc_seat *mc_seat_new(mc_tenancy *t, const mc_seat_terms *terms) {
     return seat;
 }
 
-void mc_seat_set_open(mc_seat *seat, bool open) {
+bool mc_seat_set_tile(mc_seat *seat, mc_tile_set set, const mc_rules *rule) {
+    mc_rules named = *rule;
+    named.rules = &(mc_rule){rule->rules->node, 0, (uintptr_t)seat};
+    mc_union_add(&seat->tile[set], &named);
+    return !seat->tile[set].failed;
+}
+
+static void note_change(mc_seat *seat) {
+    for (int set = 0; set < MC_TILE_SETS; set++)
+        seat->tenancy->stale[set] |= seat->tile[set].rules.len > 0;
+    seat->tenancy->tiles_version++;
+}
+
+void mc_seat_open(mc_seat *seat) {
     mc_tenancy *t = seat->tenancy;
-    if (open != seat->vacant)
-        return;
-    seat->vacant = !open;
-    t->editors += seat->terms.access == MC_READ ? 0 : open ? 1 : (size_t)-1;
-    if (open && seat->terms.kind == MC_TILE_DEFAULT)
-        t->fallback = seat;
-    if (open && seat->terms.kind == MC_TILE_OWN)
-        mc_list_append(&t->own, &seat->among_own);
-    t->tiles_version++;
+    seat->vacant = false;
+    t->editors += seat->terms.access > MC_READ;
+    mc_list_append(&t->seats[seat->terms.kind], &seat->among_seats);
+    note_change(seat);
     mc_travel_review(t);
+}
+
+void mc_seat_vacate(mc_seat *seat) {
+    seat->tenancy->editors -= !seat->vacant && seat->terms.access > MC_READ;
+    seat->vacant = true;
+    mc_travel_review(seat->tenancy);
 }
 
 const mc_seat_counts *mc_seat_count(const mc_seat *seat) { return &seat->count; }
 
 void mc_seat_free(mc_seat *seat) {
-    mc_seat_set_open(seat, false);
-    mc_list_remove(&seat->among_own);
-    if (seat->tenancy->fallback == seat)
-        seat->tenancy->fallback = NULL;
+    mc_seat_vacate(seat);
+    if (seat->among_seats.next)
+        note_change(seat);
+    mc_list_remove(&seat->among_seats);
+    for (int set = 0; set < MC_TILE_SETS; set++)
+        mc_union_free(&seat->tile[set]);
     free(seat);
 }

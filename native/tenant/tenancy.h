@@ -18,6 +18,7 @@
 #ifndef MC_TENANCY_H
 #define MC_TENANCY_H
 
+#include "classify/union.h"
 #include "flow/witness.h"
 #include "store/list.h"
 #include "tenant/label.h"
@@ -34,7 +35,8 @@ struct mc_seat {
     mc_seat_counts count;
     mc_member *member; /* gets new flows; NULL while the tenant is down */
     bool vacant;       /* its tile only serves what a leaving member still sends */
-    mc_list among_own;
+    mc_union tile[MC_TILE_SETS];
+    mc_list among_seats;
 };
 
 struct mc_member {
@@ -68,15 +70,15 @@ struct mc_member {
 
 typedef struct mc_tie {
     struct mc_tie *next; /* of its flow */
-    mc_list of_member;
     mc_member *member;
-    mc_stage *stage;
-    mc_flow *flow;
-    uint64_t position;
     uint32_t id, tiles_version;
     bool depends; /* the connection's ends cannot go on without the member */
     bool open;    /* and it has not reset them */
     bool far_view[2];
+    mc_list of_member;
+    mc_stage *stage;
+    mc_flow *flow;
+    uint64_t position;
     mc_witness sent[2]; /* by the side that the frames came from */
 } mc_tie;
 
@@ -95,14 +97,17 @@ typedef struct {
 struct mc_tenancy {
     mc_tenancy_config config;
     mc_classifier *tiles[MC_TILE_SETS];
+    bool stale[MC_TILE_SETS]; /* the next packet has it built again */
     uint32_t tiles_version;
-    mc_seat *fallback;
-    size_t editors; /* seats above READ */
-    mc_list own, members;
+    size_t editors;   /* seats above READ */
+    mc_list seats[3]; /* those that have been opened, by mc_tile_kind */
+    mc_list members;
     mc_stage *stages[MC_MAX_GENERATIONS]; /* the oldest first */
     size_t stage_count;
     mc_engine **current; /* where a driver is told which engine is being called; or NULL */
     mc_pool ties;
+    size_t member_count;
+    uint64_t turn;    /* for each primary buffer */
     uint64_t backlog; /* in all primary buffers */
     bool news, draining;
     mc_list due; /* members with slots that they have not been shown */
@@ -144,7 +149,7 @@ typedef struct {
 
 typedef struct {
     size_t count;
-    bool crowded; /* there would be more than fit */
+    bool crowded; /* there would be more than fit, or there is no memory to tell */
     mc_stop stops[MC_MOST_STOPS];
 } mc_route;
 

@@ -9,11 +9,11 @@ mc_tie *mc_tie_find(const mc_stage *stage, const mc_flow *flow, const mc_seat *s
     return tie;
 }
 
-/* At its limit, a member gives up a handshake that has not got going, as the flow table does. */
+/* At its limit, a member gives up a connection that has not got going, or is over. */
 static bool make_room(mc_member *m) {
     for (int i = 0; i < EVICTION_TRIES && m->tie_count >= m->seat->terms.flows; i++) {
         mc_tie *oldest = MC_OWNER(mc_list_first(&m->ties), mc_tie, of_member);
-        if (oldest->flow->young && !oldest->depends)
+        if ((oldest->flow->young || mc_flow_is_closed(oldest->flow)) && !oldest->depends)
             mc_tie_free(oldest);
         else
             mc_list_append(&m->ties, &oldest->of_member);
@@ -84,7 +84,6 @@ static void send_reset(mc_stage *stage, mc_flow *flow, const mc_witness *to, uin
     memcpy(p->frame.data, data, p->frame.len);
     p->frame.time = e->now;
     p->frame.from = from;
-    p->tests = stage->place.any;
     mc_stage_readmit(stage, p);
     mc_route route;
     mc_route_find(stage, p, &route);

@@ -6,14 +6,17 @@
 enum { INSIDE_OWN = 1, SHARED, OUTSIDE_OWN };
 #define RANKS (((uint64_t)1 << 56) - 1)
 
-bool mc_tenancy_set_tiles(mc_tenancy *t, mc_tile_set set, const mc_rules *rules) {
-    mc_classifier *c = rules->rule_count ? mc_classifier_new(rules) : NULL;
-    if (rules->rule_count && !c)
-        return false;
+static void rebuild(mc_tenancy *t, mc_tile_set set) {
+    mc_list *seats = &t->seats[set == MC_TILES_SHARED ? MC_TILE_SHARED : MC_TILE_OWN];
+    mc_union all = {0};
+    for (mc_list *node = seats->next; node != seats; node = node->next) {
+        mc_rules own = mc_union_rules(&MC_OWNER(node, mc_seat, among_seats)->tile[set]);
+        mc_union_add(&all, &own);
+    }
     mc_classifier_free(t->tiles[set]);
-    t->tiles[set] = c;
-    t->tiles_version++;
-    return true;
+    t->tiles[set] = mc_list_first(seats) ? mc_union_classifier(&all) : NULL;
+    t->stale[set] = mc_list_first(seats) && !t->tiles[set];
+    mc_union_free(&all);
 }
 
 const mc_stop *mc_route_stop(const mc_route *route, const mc_seat *seat) {
@@ -68,9 +71,14 @@ void mc_route_find(mc_stage *stage, mc_packet *p, mc_route *route) {
     bool outbound = p->frame.from == MC_INSIDE;
     route->count = 0;
     route->crowded = false;
+    for (int set = 0; set < MC_TILE_SETS; set++)
+        if (t->stale[set])
+            route->crowded |= (rebuild(t, set), t->stale[set]);
     add_matching(route, t->tiles[outbound ? MC_TILES_SENDER : MC_TILES_RECEIVER], p, INSIDE_OWN);
-    if (!route->count && t->fallback && (outbound || !mc_is_broadcast(p)))
-        add(route, t->fallback, INSIDE_OWN);
+    mc_list *defaults = &t->seats[MC_TILE_DEFAULT]; /* two while one replaces another */
+    if (!route->count && (outbound || !mc_is_broadcast(p)))
+        for (mc_list *node = defaults->next; node != defaults; node = node->next)
+            add(route, MC_OWNER(node, mc_seat, among_seats), INSIDE_OWN);
     add_matching(route, t->tiles[outbound ? MC_TILES_RECEIVER : MC_TILES_SENDER], p, OUTSIDE_OWN);
     if (t->tiles[MC_TILES_SHARED])
         add_shared(stage, route, p);

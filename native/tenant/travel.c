@@ -53,12 +53,13 @@ static bool visit(mc_stage *stage, mc_packet *p, const mc_stop *stop) {
 /* The devices share the port, so there is one frame for all, and nobody gets to edit it. */
 static void show_broadcast(mc_stage *stage, const mc_packet *p, const mc_route *route) {
     mc_tenancy *t = mc_tenancy_of(stage);
-    for (mc_list *node = t->own.next; node != &t->own; node = node->next) {
+    mc_list *own = &t->seats[MC_TILE_OWN];
+    for (mc_list *node = own->next; node != own; node = node->next) {
         if (!t->config.lockstep && t->copies_left-- <= 0) {
             stage->engine->count.tenant_missed++;
             return;
         }
-        mc_seat *seat = MC_OWNER(node, mc_seat, among_own);
+        mc_seat *seat = MC_OWNER(node, mc_seat, among_seats);
         if (!seat->vacant && !mc_route_stop(route, seat) &&
             !(seat->member && mc_member_give(seat->member, p, MC_SLOT_COPY, 0)))
             miss(stage, seat, p, true, NULL);

@@ -188,14 +188,12 @@ static void act(world *w) {
     }
 }
 
-static void set_tiles(world *w) {
+static void set_tile(mc_seat *seat) {
     mc_field port = {MC_FIELD_TRANSPORT, 2, 2, 0xffff};
     mc_node nodes[] = {{0}, {0}, {0, 0, 3}};
     mc_edge edges[] = {{TILE_PORT - 1, 0}, {TILE_PORT, 1}, {MC_FIELD_ABSENT, 0}};
-    mc_rule rules[] = {{2, 0, (uintptr_t)w->tenants[0].seat},
-                       {2, 1, (uintptr_t)w->tenants[1].seat}};
-    CHECK(mc_tenancy_set_tiles(w->tenancy, MC_TILES_SHARED,
-                               &(mc_rules){&port, nodes, edges, rules, 1, 3, 3, 2}));
+    CHECK(mc_seat_set_tile(seat, MC_TILES_SHARED,
+                           &(mc_rules){&port, nodes, edges, &(mc_rule){.node = 2}, 1, 3, 3, 1}));
 }
 
 void harness_tenant(const uint8_t *data, size_t len) {
@@ -234,9 +232,9 @@ void harness_tenant(const uint8_t *data, size_t len) {
                                MC_SECOND,
                                12};
         CHECK((w.tenants[i].seat = mc_seat_new(w.tenancy, &terms)));
-        mc_seat_set_open(w.tenants[i].seat, true);
+        set_tile(w.tenants[i].seat);
+        mc_seat_open(w.tenants[i].seat);
     }
-    set_tiles(&w);
     start(&w, &w.tenants[0]);
     start(&w, &w.tenants[1]);
     while (w.input < w.end)

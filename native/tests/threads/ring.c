@@ -75,6 +75,7 @@ static void run(uint64_t seed, size_t size) {
     worker w = {.random = {seed}, .longest = (uint32_t)(size / 2 - sizeof(mc_slot))};
     rng *r = &(rng){~seed};
     mc_master_init(&m, memory, size);
+    m.primary.turn = size >> pick(r, 3);
     mc_worker_init(&w.end, memory, size, bell[1]);
     pthread_t thread;
     CHECK(!pthread_create(&thread, NULL, work, &w));
