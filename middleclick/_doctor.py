@@ -9,6 +9,7 @@ from typing import Literal
 
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick._interfaces import Interface, has_ipv4_address, inspect
+from middleclick._native import lib
 from middleclick._ports import xdp_obstacle
 from middleclick._record import Value
 
@@ -54,6 +55,14 @@ def _machine(io: str, workers: int) -> Iterator[Finding]:
             yield Finding("problem", f"{name} is missing", mend)
         elif name == "CAP_NET_ADMIN":
             yield Finding("warning", f"{name} is missing, so the queues are shorter", mend)
+    if lib.mc_landlock_version():
+        yield Finding("ok", "Landlock, for tenants")
+    else:
+        yield Finding(
+            "warning",
+            "no tenants: Landlock is missing",
+            "use Linux 5.13 or later, with landlock in lsm=",
+        )
     if workers > (cores := len(os.sched_getaffinity(0))):
         yield Finding(
             "warning", f"{workers} workers would share {cores} cores", f"--workers {cores}"

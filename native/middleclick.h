@@ -446,6 +446,7 @@ typedef struct {
     size_t most_awake;
     /* `text` lies in the member's ring, and can be anything. */
     void (*hear)(uint64_t name, const uint8_t *text, size_t len);
+    uint64_t secret[6];
 } mc_tenancy_config;
 
 typedef enum { MC_TILES_SENDER, MC_TILES_RECEIVER, MC_TILES_SHARED, MC_TILE_SETS } mc_tile_set;

@@ -55,6 +55,11 @@ def balancer(chain):
     assert feed(chain, [b"an ATT", b"ACK"], port=80) == b"an ******"
 
 
+def tenants(chain):
+    outcome = converse(chain, client(b"PASS ATTACK\r\n"), port=80)
+    assert outcome.to_server == b"PASS [removed]\r\n"
+
+
 EXAMPLES = sorted(
     path for path in (ROOT / "examples").iterdir() if path.suffix in (".py", ".click")
 )

@@ -181,6 +181,41 @@ def test_a_reader_can_neither_change_nor_drop(deed, beside):
         assert provoke(box) == [bytes(udp(b"now", ROGUE, FAR))]
 
 
+@pytest.mark.parametrize(
+    ("deed", "least"),
+    [
+        ("pass", Access.FILTER),
+        ("packet.ttl = 1", Access.WRITE),
+        ("packet.payload = b'NOW'", Access.WRITE),
+        ("packet.payload = b'later'", Access.RESIZE),
+    ],
+)
+@pytest.mark.parametrize("access", [Access.FILTER, Access.WRITE, Access.RESIZE])
+def test_a_change_beyond_its_grant_is_dropped(deed, least, access, beside):
+    box = beside(deed, RING, access=access)
+    assert (len(provoke(box)), box.counters["dropped_beyond_grant"]) == (
+        access >= least,
+        access < least,
+    )
+
+
+def test_a_filter_can_hold_a_datagram_back(tenant):
+    body = """
+        class Holding(StreamVNF):
+            context, access = UDP(), Access.FILTER
+            async def process(self, stream):
+                async for _ in stream.find(b"cat"):
+                    pass
+        chain = Chain(Holding())
+    """
+    with Bench(tenant("t", body, "udp", Access.FILTER), live=True) as box:
+        held, others = udp(b"ca"), [bytes(udp(b"x", sport=1))] * 1000
+        for _ in range(3):
+            assert box.send(held) == []
+            assert sum(len(box.push(other, 0, box.now)) for other in others) == 1000
+            assert frames(box.wait(2)) == [bytes(held)]
+
+
 def test_a_reader_cannot_send(tenant):
     body = "import sys\nsys.stdout._guest.orders['access'] = 'RESIZE'\n" + TIGERS
     with Script(tenant("t", body, "tcp", Access.READ), live=True) as script:

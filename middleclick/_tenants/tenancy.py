@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 import resource
+import struct
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -64,7 +65,12 @@ class Tenancy:
         self._hear = ffi.callback(
             "void(uint64_t, uint8_t *, size_t)", self._take, onerror=self._keep
         )
-        config = conditions.lockstep, 4 * len(os.sched_getaffinity(0)), self._hear
+        config = {
+            "lockstep": conditions.lockstep,
+            "most_awake": 4 * len(os.sched_getaffinity(0)),
+            "hear": self._hear,
+            "secret": struct.unpack("6Q", os.urandom(48)),
+        }
         self.native = allocated(lib.mc_tenancy_new(ffi.new("mc_tenancy_config *", config)))
         with contextlib.suppress(ValueError):  # each tenant takes a descriptor
             resource.setrlimit(

@@ -97,15 +97,10 @@ void mc_key_compose(mc_key *key, const mc_level *level, const mc_packet *p) {
     mc_put16(key->bytes + MC_KEY_SIZE - 2, present);
 }
 
-static uint64_t mix(uint64_t a, uint64_t b) {
-    __extension__ unsigned __int128 product = (unsigned __int128)a * b;
-    return (uint64_t)product ^ (uint64_t)(product >> 64);
-}
-
 /* Each word meets a secret before it is multiplied, so no chosen word can cancel another. */
 uint32_t mc_key_hash(const mc_key *key, const uint64_t seed[8]) {
     uint64_t sum = 0;
     for (size_t i = 0; i < MC_KEY_SIZE / 8; i += 2)
-        sum += mix(key->words[i] ^ seed[i], key->words[i + 1] ^ seed[i + 1]);
-    return (uint32_t)mix(sum ^ seed[6], seed[7] | 1);
+        sum += mc_mix(key->words[i] ^ seed[i], key->words[i + 1] ^ seed[i + 1]);
+    return (uint32_t)mc_mix(sum ^ seed[6], seed[7] | 1);
 }

@@ -26,6 +26,11 @@ void mc_key_of_datagram(mc_key *key, const mc_packet *p, bool sided);
 void mc_key_compose(mc_key *key, const mc_level *level, const mc_packet *p);
 uint32_t mc_key_hash(const mc_key *key, const uint64_t seed[8]);
 
+static inline uint64_t mc_mix(uint64_t a, uint64_t b) {
+    __extension__ unsigned __int128 product = (unsigned __int128)a * b;
+    return (uint64_t)product ^ (uint64_t)(product >> 64);
+}
+
 static inline bool mc_key_equal(const mc_key *a, const mc_key *b) {
     uint64_t difference = 0;
     for (size_t i = 0; i < MC_KEY_SIZE / 8; i++)

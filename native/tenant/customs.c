@@ -65,6 +65,8 @@ static bool clear(mc_member *m, mc_stage *stage, mc_packet *p) {
     /* A connection that it was never given is not its own, whatever the frame looks like. */
     if (!stop || (p->flow && !tie))
         return false;
+    if (mc_has_ledger(m) && !mc_ledger_redeem(&m->ledger, mc_ledger_terms_of(m), p))
+        return false;
     if (!mc_ties_allow(stage, p, &route, tie))
         return true;
     mc_admit_found(stage, p);

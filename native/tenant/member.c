@@ -148,8 +148,12 @@ bool mc_member_give(mc_member *m, const mc_packet *p, mc_slot_kind kind, uint32_
     uint64_t limit = t->backlog > CROWDED || (kind == MC_SLOT_COPY && !flow_id)
                          ? SHARE_WHEN_CROWDED
                          : MC_TENANT_BUFFER - MC_RING_HEAD;
-    if (!put(m, &label, p->frame.data, p->frame.len, limit))
+    bool booked = kind == MC_SLOT_FRAME && mc_has_ledger(m);
+    if ((booked && !mc_ledger_reserve(&m->ledger)) ||
+        !put(m, &label, p->frame.data, p->frame.len, limit))
         return false;
+    if (booked)
+        mc_ledger_give(&m->ledger, mc_ledger_terms_of(m), p);
     note_link(m, p->frame.link);
     m->in_flight += kind == MC_SLOT_FRAME;
     m->seat->count.given++;
@@ -190,6 +194,8 @@ static void take(mc_member *m, mc_took took, const mc_slot *slot, const uint8_t 
         count->refused++;
         mc_tenancy_count(t)->dropped_beyond_grant++;
     }
+    if (took != MC_TOOK_NEW && mc_has_ledger(m))
+        mc_ledger_answer(&m->ledger);
 }
 
 size_t mc_member_collect(mc_member *m, bool *more) {
@@ -249,6 +255,7 @@ static void unlist(mc_member *m) {
     epoll_ctl(t->bells, EPOLL_CTL_DEL, m->bell, NULL);
     t->backlog -= mc_master_backlog(&m->ring);
     mc_bytes_free(&m->overflow);
+    mc_bytes_free(&m->ledger.prints);
 }
 
 void mc_member_end(mc_member *m, const char *fault) {

@@ -9,7 +9,7 @@
  *   tiles.c     a packet's stops
  *   travel.c    the stage: from stop to stop
  *   ties.c      ties, and what becomes of a connection whose member is gone
- *   customs.c   the checks on what comes out of a ring
+ *   customs.c   the checks on what comes out of a ring, some of them by ledger.c
  *   member.c    a member's life, and its ring
  *   turns.c     on a wire: who is woken and heard when. Nobody is ever waited for
  *   lockstep.c  in a replay or a test: every member is waited for, so results repeat
@@ -22,6 +22,7 @@
 #include "flow/witness.h"
 #include "store/list.h"
 #include "tenant/label.h"
+#include "tenant/ledger.h"
 
 #define MC_MOST_STOPS 64
 #define MC_MOST_AWAKE 16
@@ -51,7 +52,8 @@ struct mc_member {
     mc_list ties;
     size_t tie_count;
     uint32_t latest_id;
-    uint64_t in_flight;            /* frames that it owes an answer for */
+    uint64_t in_flight; /* frames that it owes an answer for */
+    mc_ledger ledger;
     uint16_t links[MC_MOST_LINKS]; /* the link types that it has been given */
     uint8_t link_count;
     int64_t stalled; /* for so long it has had work, and finished none */
@@ -127,6 +129,12 @@ static inline mc_tenancy *mc_tenancy_of(const mc_stage *stage) {
 
 static inline mc_ties *mc_ties_of(const mc_stage *stage, const mc_flow *flow) {
     return (mc_ties *)(flow->scratchpad + stage->place.slot);
+}
+
+static inline bool mc_has_ledger(const mc_member *m) { return m->seat->terms.access < MC_RESIZE; }
+
+static inline mc_ledger_terms mc_ledger_terms_of(const mc_member *m) {
+    return (mc_ledger_terms){m->seat->terms.access, m->seat->tenancy->config.secret};
 }
 
 /* The counters of the newest engine. Needs a stage. */

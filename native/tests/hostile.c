@@ -218,7 +218,8 @@ void harness_tenant(const uint8_t *data, size_t len) {
                         .live = true,
                         .offload = choice & 1};
     w.engine = mc_engine_new(&config);
-    w.tenancy = mc_tenancy_new(&(mc_tenancy_config){.most_awake = 2, .hear = ignore_message});
+    w.tenancy = mc_tenancy_new(&(mc_tenancy_config){
+        .most_awake = 2, .hear = ignore_message, .secret = {3, 1u << 30, 5, 7u << 20, 11, 13}});
     CHECK(w.engine && w.tenancy &&
           mc_engine_add_tenants(w.engine, &(mc_place){.any = 1, .whole = true}));
     w.engine->sink = &w.sink;
@@ -227,7 +228,7 @@ void harness_tenant(const uint8_t *data, size_t len) {
         bool reads = choice % 8 >= 6;
         mc_seat_terms terms = {MC_TILE_SHARED,
                                i ^ (choice >> 3 & 1),
-                               reads ? MC_READ : MC_RESIZE,
+                               reads ? MC_READ : (mc_access)(MC_RESIZE - (choice >> 5) % 3),
                                reads || choice & 16,
                                MC_SECOND,
                                12};
