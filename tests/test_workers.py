@@ -15,6 +15,7 @@ from middleclick._engine import Share
 from middleclick.contexts import HTTP, IP, TCP, Ethernet
 from middleclick.testing._frames import pcap
 from middleclick.vnfs import NAT, Firewall, FlowCounter, LoadBalancer, RateLimiter, Replace
+from support.live import children
 from support.packets import V6, answer, ip, udp
 from support.tools import CAPTURES, ROOT, middleclick
 from support.vnfs import packet_vnf
@@ -186,11 +187,11 @@ def test_pipes_in_and_out(chain_file, tmp_path):
 
 def test_a_worker_that_dies_is_named_and_no_output_is_left(tmp_path):
     fatal = packet_vnf(lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+    before = set(children(os.getpid()))
     with pytest.raises(MiddleClickError, match=r"worker \d died of signal 9"):
         mc.replay(Chain(fatal), WEB, tmp_path / "out", workers=2)
     assert not list(tmp_path.iterdir())
-    with pytest.raises(ChildProcessError):
-        os.waitpid(-1, os.WNOHANG)
+    assert set(children(os.getpid())) <= before
 
 
 def test_what_a_vnf_has_written_to_its_own_file_is_there_once(tmp_path):
