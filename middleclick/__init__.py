@@ -7,7 +7,7 @@ time; a `PacketVNF` gets a `Batch` of `Packet`s; a `NativeVNF` is written in C. 
 it, a `Tenant` runs someone else's in isolation, and `middleclick.vnfs` has ready ones. `replay`
 sends a capture through a chain, `run` puts it between two interfaces, `serve` does so under
 supervision and `Control` talks to that, `explain` shows what it compiles to, and
-`middleclick.testing` tries it out.
+`middleclick.testing` tries it out. `export_openflow` and `Bridge` put its classifier in a switch.
 
 Inside, the compiler (`_plan`) turns a chain into one classifier and one flow control block, the
 engine (`_engine`, and `native/`) runs that plan, and the host (`_host`) resumes the Python VNFs.
@@ -44,6 +44,9 @@ if TYPE_CHECKING:
     from middleclick._explain import explain
     from middleclick._layers import Carrier, Layer, Message
     from middleclick._library import include_dir
+    from middleclick._offload.bridge import Bridge
+    from middleclick._offload.rules import export_openflow
+    from middleclick._offload.wiring import Wiring
     from middleclick._replay import replay
     from middleclick._serve.client import Control
     from middleclick._serve.options import serve
@@ -57,6 +60,9 @@ else:
             "_explain": "explain",
             "_layers": "Carrier Layer Message",
             "_library": "include_dir",
+            "_offload.bridge": "Bridge",
+            "_offload.rules": "export_openflow",
+            "_offload.wiring": "Wiring",
             "_replay": "replay",
             "_serve.client": "Control",
             "_serve.options": "serve",
@@ -69,6 +75,7 @@ __all__ = [
     "Access",
     "AccessError",
     "Batch",
+    "Bridge",
     "Carrier",
     "Chain",
     "ChainError",
@@ -91,9 +98,11 @@ __all__ = [
     "Summary",
     "Switch",
     "Tenant",
+    "Wiring",
     "check_patterns",
     "diagnose",
     "explain",
+    "export_openflow",
     "f64",
     "fixed_bytes",
     "i32",

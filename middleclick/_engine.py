@@ -20,6 +20,7 @@ from middleclick._record import Value
 from middleclick._vnf import running
 
 if TYPE_CHECKING:
+    from middleclick._offload.classes import Classes
     from middleclick._plan.split import Split
     from middleclick._tenants.tenancy import Tenancy
 
@@ -65,6 +66,8 @@ class Share(Value):
     split: "Split | None" = None
     workers: int = 1
     own: int = 0
+    classes: "Classes | None" = None
+    """Behind a switch that classifies."""
 
     @classmethod
     def plan_for(cls, chain: Chain, workers: int, *, live: bool) -> "Share":
@@ -80,7 +83,7 @@ class Share(Value):
         return cls(plan, choose_split(plan, live=live), workers)
 
     def of(self, number: int) -> "Share":
-        return Share(self.plan, self.split, self.workers, number)
+        return Share(self.plan, self.split, self.workers, number, self.classes)
 
     def native(self) -> dict[str, Any]:
         """Its `mc_split`."""
@@ -111,12 +114,13 @@ class Engine:
         self._tenancy: Tenancy | None = None
         """Its own. On a wire, the tenants outlast an engine."""
         share = chain if isinstance(chain, Share) else Share.plan_for(chain, 1, live=live)
-        self.plan = plan = share.plan
+        self.plan, self.classes = (plan := share.plan), share.classes
         self.board, self.names = board or ffi.new("mc_board *"), names or [ENGINE]
         self.host = Host(plan, events, self.names, edits)
         self._started = time.monotonic()
         limits = limits or Limits()
         networks = ffi.new("mc_network_prefix[]", [_prefix(network) for network in inside])
+        classes = ffi.new("mc_class[]", share.classes.native() if share.classes else [])
         config, _arrays = plan_config(plan)
         config |= {
             "host": ffi.cast("mc_host *", _glue.HOST)[0],
@@ -136,6 +140,9 @@ class Engine:
             "offload": offload,
             "inside": networks,
             "inside_count": len(networks),
+            "classes": classes,
+            "class_count": len(classes),
+            "fingerprint": share.classes.fingerprint if share.classes else 0,
             "seed": struct.unpack("8Q", os.urandom(64)),
         }
         self.native = self.host.engine = allocated(

@@ -9,6 +9,8 @@ from middleclick._errors import ChainError
 from middleclick._filter import EVERYTHING, Filter
 from middleclick._keys import parse_key
 from middleclick._native import lib
+from middleclick._offload.classes import Classes
+from middleclick._offload.wiring import ALL_TAGS
 from middleclick._packet_vnf import NativeVNF
 from middleclick._plan import Placement, Plan, Stage, compile_chain
 from middleclick._plan.model import Fork, Test, Way
@@ -38,8 +40,16 @@ def explain(chain: Chain) -> dict[str, Any]:
         "removed": plan.removed + [text for p in plan.placements for text in _hidden_rules(p)],
         "added_when_live": sorted(added - {_name(place) for place in plan.placements}),
         "workers": {"run": _split(live, live=True), "replay": _split(plan, live=False)},
+        "offload": _offload(live),
         "graph": _graph(plan.row),
     }
+
+
+def _offload(plan: Plan) -> dict[str, Any]:
+    try:
+        return Classes(plan, ALL_TAGS).describe()
+    except ChainError as error:
+        return {"refused": str(error)}
 
 
 def _tenants(plan: Plan) -> list[dict[str, Any]]:

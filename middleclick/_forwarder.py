@@ -12,6 +12,7 @@ from middleclick._engine import Engine, Limits, Share, allocated
 from middleclick._events import Event
 from middleclick._flow import describe
 from middleclick._native import ffi, lib
+from middleclick._offload.watch import SwitchWatch
 from middleclick._ports import Ports
 from middleclick._vnf import running
 
@@ -40,7 +41,12 @@ class Forwarder:
         self._own, self._ports, self._board = share.own, ports, board
         self._limits, self._events = limits, events
         self._error = ffi.new("mc_error *")
+        first_tag, last_tag = share.classes.tags if share.classes else (0, 0)
+        speaks = first_tag and not share.own and not config.get("stands_in")
+        self._watch = SwitchWatch(events) if speaks else None
         config = {
+            "first_tag": first_tag,
+            "last_tag": last_tag,
             "split": share.native(),
             "board": board,
             "seed": struct.unpack("8Q", os.urandom(64)),
@@ -130,6 +136,8 @@ class Forwarder:
                 self._retire(engine)
         if self.tenancy:
             self.tenancy.tend()
+        if self._watch and (classes := self.engines[-1].classes):
+            self._watch.look(lib.mc_wire_news(self.native), classes.fingerprint)
         lib.mc_wire_publish(self.native, events_lost)
 
     def drain(self) -> None:

@@ -9,7 +9,7 @@ from middleclick._host import Host
 from middleclick._native import ffi, lib
 from middleclick._packet_vnf import NativeVNF
 from middleclick._plan import Placement, Plan, Stage
-from middleclick._vnf import Access
+from middleclick._vnf import VNF, Access
 
 _FOR_EVER = 1e8
 _IPV6_EXTENSIONS = (0, 43, 60)
@@ -24,6 +24,7 @@ def plan_config(plan: Plan) -> tuple[dict[str, Any], object]:
         parts = [native for part in (level.stored if level else ()) for native in part.native()]
         levels.append({"scratchpad_size": size, "parts": parts, "part_count": len(parts)})
     macs = [p.vnf._mac for p in plan.placements if isinstance(p.vnf, NativeVNF) and p.vnf._mac]
+    askers = [p.vnf for p in plan.placements if isinstance(p.vnf, NativeVNF) and p.vnf._asks]
     config = {
         "rules": rules,
         "packet_tests": plan.packet_tests,
@@ -34,6 +35,7 @@ def plan_config(plan: Plan) -> tuple[dict[str, Any], object]:
         "reassembly": reassembly(plan),
         "edits": plan.access > Access.READ,
         "mac": list(min(macs, default=b"\x02MC\0\0\0")),
+        "neighbour_kind": _kind(askers[0]) if askers else 0,
     }
     return config, arrays
 
@@ -71,12 +73,7 @@ def add_stage(engine: Any, plan: Plan, stage: Stage, host: Host) -> bool:
 def _place(plan: Plan, stage: Stage) -> dict[str, Any]:
     first = stage.placements[0]
     native = first.vnf if isinstance(first.vnf, NativeVNF) else None
-    drops = native._drops if native and not native.context.side else lib.MC_DROPS_UNKNOWN
-    wanted, needed = 0, sum(way.bit for way in stage.path)
-    for placement in stage.placements:
-        wanted |= placement.bit
-    if first.match and drops == lib.MC_DROPS_ALL:
-        wanted, needed = first.match, needed | wanted
+    wanted, needed = stage.selection
     return {
         "all": needed,
         "any": wanted,
@@ -88,16 +85,20 @@ def _place(plan: Plan, stage: Stage) -> dict[str, Any]:
         "slot": stage.slot if stage.layer else first.offset,
         "level": first.level,
         "whole": first.vnf._needs_datagrams(),
-        "drops": drops,
+        "splices": stage.layer == "tcp" and any(p.access > Access.READ for p in stage.placements),
+        "drops": stage.drops,
     }
 
 
 def _identity(stage: Stage, host: Host) -> dict[str, Any]:
     vnf = stage.placements[0].vnf
     overhears = isinstance(vnf, NativeVNF) and not vnf._has_sessions()
-    # The same in every process, whatever it has loaded.
-    kind = int.from_bytes(getattr(vnf, "symbol", "").encode()) % 4294967291 + 1
-    return {"label": host.labels[id(vnf)], "kind": kind if overhears else 0}
+    return {"label": host.labels[id(vnf)], "kind": _kind(vnf) if overhears else 0}
+
+
+def _kind(vnf: VNF) -> int:
+    """The same in every process, whatever it has loaded."""
+    return int.from_bytes(getattr(vnf, "symbol", "").encode()) % 4294967291 + 1
 
 
 def _nanoseconds(seconds: float) -> int:

@@ -104,6 +104,12 @@ class NativeVNF(PacketLevelVNF):
     """What lets its two flows be on one worker: it chooses the "inside" port, or a port on "any"
     side, or it changes only the "service" end, among the addresses in `_service`."""
     _service: Sequence[bytes] = ()
+    _outside: str | None = None
+    """The address whose ports it hands out."""
+    _acts_on: str | None = None
+    """A filter: of the frames that no earlier VNF has changed, it lets all others pass."""
+    _asks: bool = False
+    """Whether it waits for ARP answers, which can come to another box of a pool."""
     _escort: ClassVar[Callable[[Sequence[VNF]], Sequence[VNF]] | None] = None
     """Given all VNFs of a live chain, more of them to put at both of its ends."""
 

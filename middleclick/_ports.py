@@ -34,6 +34,8 @@ class Ports:
         self.interfaces = self.check(inside, outside, io)
         self.is_monitor = outside is None
         self.mtu = min(interface.mtu for interface in self.interfaces)
+        if share.classes and self.mtu > 1500:  # what it has beyond that is for the switch's tag
+            self.mtu = max(self.mtu - 4, 1500)
         self.offload = io == "packet"
         self.native: list[Any] = []
         error, groups = ffi.new("mc_error *"), ffi.new("int[2]")

@@ -15,6 +15,7 @@ from middleclick._files import Path
 from middleclick._forwarder import Forwarder
 from middleclick._live_events import EventFile, open_events
 from middleclick._native import ffi
+from middleclick._offload.wiring import Tags, checked_tags
 from middleclick._ports import Ports
 from middleclick._vnf import Access
 
@@ -24,9 +25,21 @@ def check_seconds(what: str, value: float, least: float, most: float) -> None:
         raise UsageError(f"{what} must be from {least} to {most} seconds, not {value!r}")
 
 
-def plan_live(chain: Chain, workers: int, *, monitor: bool) -> Share:
+def tags_to_trust(trust: bool, tags: Tags | None, outside: str | None) -> Tags | None:
+    if tags is not None and not trust:
+        raise UsageError("tags are for a box that trusts them; give --trust-tags as well")
+    if trust and outside is None:
+        raise UsageError("a box behind a switch needs two interfaces")
+    return checked_tags(tags) if trust else None
+
+
+def plan_live(chain: Chain, workers: int, *, monitor: bool, tags: Tags | None = None) -> Share:
     """A monitor port shows traffic that the box has no part in, as a recording does."""
     share = Share.plan_for(chain, workers, live=not monitor)
+    if tags:
+        from middleclick._offload.classes import Classes
+
+        return Share(share.plan, share.split, workers, classes=Classes(share.plan, tags))
     for place in share.plan.placements if monitor else ():
         if place.access > Access.READ:
             raise ChainError(
@@ -48,17 +61,21 @@ def run(
     io: Literal["packet", "xdp"] = "packet",
     busy_poll: float = 0,
     drain: float = 5,
+    trust_tags: bool = False,
+    tags: tuple[int, int] | None = None,
 ) -> Summary:
     """Forwards between two interfaces through `chain`, until `stop` is set or Ctrl-C.
 
     With one interface it only watches. `events` is a file to append JSON lines to, or a function
     that gets each event as a dict. `ready` is called once frames are being forwarded. After a frame
     it looks for more for `busy_poll` seconds before it sleeps, and after `stop` it gives edited
-    connections `drain` seconds. `serve` does the same under supervision.
+    connections `drain` seconds. `trust_tags` and `tags` are for a box behind a switch that has the
+    chain's rules. `serve` does the same under supervision.
     """
     check_seconds("busy polling", busy_poll, 0, 1)
     check_seconds("the drain", drain, 0, 86400)
-    share, started = plan_live(chain, 1, monitor=outside is None), time.monotonic()
+    tags = tags_to_trust(trust_tags, tags, outside)
+    share, started = plan_live(chain, 1, monitor=outside is None, tags=tags), time.monotonic()
     board = ffi.new("mc_board *")
     with contextlib.ExitStack() as stack:
         ports = Ports(stack, inside, outside, io, share)

@@ -258,6 +258,38 @@ typedef struct {
     mc_vnf_counts vnfs[MC_MAX_LABELS];
 } mc_board;
 
+/* ---- Tags ----
+ *
+ * A switch that classifies tags each frame. The kind is the VLAN id, counted from the first that
+ * the chain has been given, and the rest is in the priority bits. live/tags.h has more. */
+
+#define MC_LAST_TAG 4094
+#define MC_TAG_KIND 0x0fff
+#define MC_TAG_POOLED 0x2000
+#define MC_TAG_EPOCH 0xc000
+
+typedef enum {
+    MC_TAG_NONE,
+    MC_TAG_UNKNOWN, /* the switch cannot tell its class */
+    MC_TAG_ANSWER,
+    MC_TAG_COPY, /* the switch cannot tell which box of a pool has its flow, and gives it to each */
+    MC_TAG_ORPHAN, /* of a TCP connection whose box is gone */
+    MC_TAG_CLASSES,
+} mc_tag;
+
+/* What the classifier would say of a packet, and of it with its ends swapped. */
+typedef struct {
+    uint64_t own, mirrored;
+    bool used;
+} mc_class;
+
+/* A hello goes to the prefix and the first tag, from 02:00:00:ROOM:NUMBER:STATE. The answer comes
+ * from the fingerprint, to the prefix, the pool's room and the box's number. */
+#define MC_HELLO_TYPE 0x88b5
+#define MC_HELLO_PREFIX 0x034d4300
+
+typedef enum { MC_HELLO_ASKING, MC_HELLO_DRAINING, MC_HELLO_READY } mc_hello_state;
+
 /* ---- The engine ---- */
 
 typedef struct {
@@ -296,7 +328,11 @@ typedef struct {
     const mc_network_prefix *inside;
     size_t inside_count;
     mc_split split;
-    uint64_t seed[8]; /* secret, for the flow hash */
+    uint64_t seed[8];        /* secret, for the flow hash */
+    const mc_class *classes; /* by the kind of a tag */
+    size_t class_count;
+    uint64_t fingerprint;    /* of the switch's rules that give those classes */
+    uint32_t neighbour_kind; /* the VNFs that overhear a pool's copies of ARP and the like */
 } mc_config;
 
 typedef enum { MC_READ, MC_FILTER, MC_WRITE, MC_RESIZE } mc_access;
@@ -373,7 +409,8 @@ typedef struct {
     uint64_t rivals; /* a bit for this stage, and for each on a branch that shares with its own */
     uint32_t slot;   /* its own offset in the FCB */
     uint8_t level;
-    bool whole; /* it needs datagrams, not fragments */
+    bool whole;   /* it needs datagrams, not fragments */
+    bool splices; /* it can change a TCP stream */
     mc_drops drops;
     uint32_t label; /* of a packet VNF */
     uint32_t kind;  /* not 0: it has no sessions, and overhears what VNFs of this kind share */
@@ -624,6 +661,8 @@ typedef struct {
     bool inherited;                      /* the ports were a dead worker's */
     bool monitor;                        /* there is one port, and nothing is sent */
     bool sample;                         /* the CPU time of each VNF */
+    uint16_t first_tag, last_tag;        /* the VLAN ids that the switch uses for it, or 0 */
+    bool stands_in;                      /* for a failed worker, without its chain */
 } mc_wire_config;
 
 typedef struct mc_wire mc_wire;
@@ -638,6 +677,14 @@ void mc_wire_retire(mc_wire *w, mc_engine *e, bool for_good);
 /* The engine that is being called. */
 mc_engine *mc_wire_current(const mc_wire *w);
 mc_step mc_wire_step(mc_wire *w, mc_error *error);
+
+typedef struct {
+    bool answers;
+    uint64_t fingerprint;
+} mc_news;
+
+/* Of the switch. */
+mc_news mc_wire_news(const mc_wire *w);
 /* Blocks the connections of these journal entries, and with `announce` resets their ends. */
 void mc_wire_bury(mc_wire *w, const uint8_t *entries, size_t count, bool announce);
 /* The pcapng blocks since the last call, valid until the next step. */

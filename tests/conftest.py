@@ -3,7 +3,7 @@ import os
 import pytest
 
 from middleclick.testing import Lab, LabError
-from support import live, lodger, tenants, tools
+from support import live, lodger, ovs, tenants, tools
 
 
 @pytest.fixture
@@ -15,6 +15,11 @@ def lab(request):
         tools.missing(str(error))
     with lab:
         yield lab
+
+
+@pytest.fixture
+def switch(lab):
+    return ovs.Switch(lab)
 
 
 @pytest.fixture(params=["packet", "xdp"])

@@ -44,7 +44,7 @@ class NAT(Addressed):
             raise ChainError(f'filtering must be "peers" or "anyone", not {filtering!r}')
         others = (gateway, Role.OWN_AND_PINGED), (router, Role.ROUTER)
         self._claim([own, *(Address.parse(text, role, own) for text, role in others if text)])
-        self.context = IP(_TRAFFIC[own.version])
+        self.context, self._outside = IP(_TRAFFIC[own.version]), own.text
         self._options = struct.pack("16sHH?", own.packed, *ports, filtering == "anyone")
 
     def options(self) -> bytes:

@@ -111,6 +111,7 @@ class ARPQuerier(_Neighbourly):
 
     symbol = "mc_arp_querier"
     context = Ethernet()
+    _acts_on, _asks = "arp or icmp6", True
     _click_inputs = ("ip or ip6", "arp[6:2] = 2 or icmp6[icmp6type] = icmp6-neighboradvert")
 
     def __init__(self, *addresses: str, router: str | None = None) -> None:

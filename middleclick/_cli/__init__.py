@@ -6,10 +6,11 @@ import sys
 from collections.abc import Sequence
 
 from middleclick._cli import commands
+from middleclick._cli.ctl_arguments import add_ctl
+from middleclick._cli.switch_arguments import add_export, add_switch, add_tags
+from middleclick._cli.usage import WHICH_BOX, Help
 from middleclick._engine import Limits
 from middleclick._errors import MiddleClickError, UsageError, printable
-
-_WHICH_BOX = "the box's state folder (default: that of the only one running)"
 
 
 class _Version(argparse.Action):
@@ -18,15 +19,6 @@ class _Version(argparse.Action):
 
         print("middleclick", version("middleclick"))
         parser.exit()
-
-
-class _Help(argparse.HelpFormatter):
-    """Given no width, argparse imports shutil, and with it three compression libraries."""
-
-    def __init__(self, prog: str) -> None:
-        super().__init__(
-            prog, width=(os.get_terminal_size().columns or 80) - 2 if os.isatty(1) else 78
-        )
 
 
 def _add_engine_options(parser: argparse.ArgumentParser) -> None:
@@ -45,90 +37,10 @@ def _add_engine_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def _add_ctl(ctl: argparse.ArgumentParser) -> None:
-    ctl.add_argument("--state", metavar="FOLDER", help=_WHICH_BOX)
-    actions = ctl.add_subparsers(dest="action", metavar="ACTION", required=True)
-
-    def action(name: str, summary: str) -> argparse.ArgumentParser:
-        sub = actions.add_parser(name, help=summary, description=summary, formatter_class=_Help)
-        sub.add_argument("--state", metavar="FOLDER", default=argparse.SUPPRESS, help=_WHICH_BOX)
-        return sub
-
-    stats = action("stats", "show the counters, the VNFs and the workers")
-    flows = action("flows", "list connections")
-    flows.add_argument("--limit", type=int, default=100, metavar="N", help="at most so many (100)")
-    for sub in stats, flows:
-        sub.add_argument("--format", choices=["text", "json"], default="text")
-    action("reload", "give new flows the chain file as it is now")
-    get = action("get", "show, as JSON, what the VNFs expose")
-    get.add_argument("name", metavar="VNF[.ATTRIBUTE]", nargs="?")
-    assign = action("set", "change what a VNF exposes")
-    assign.add_argument("name", metavar="VNF.ATTRIBUTE")
-    assign.add_argument("value", metavar="VALUE", help="JSON, or plain text such as a file's name")
-    tap = action("tap", "write the traffic before and after the chain as pcapng")
-    tap.add_argument("output", metavar="OUT", help="a new file; - is stdout")
-    tap.add_argument(
-        "--seconds", type=float, metavar="N", help="stop after so long (default: Ctrl-C)"
-    )
-    _add_tenant_actions(action("tenant", "list, add, replace or remove tenants"))
-
-
-def _add_tenant_actions(tenant: argparse.ArgumentParser) -> None:
-    deeds = tenant.add_subparsers(dest="deed", metavar="DEED", required=True)
-
-    def deed(name: str, summary: str) -> argparse.ArgumentParser:
-        sub = deeds.add_parser(
-            name,
-            help=summary,
-            description=summary,
-            formatter_class=_Help,
-            argument_default=argparse.SUPPRESS,
-        )
-        sub.add_argument("--state", metavar="FOLDER", help=_WHICH_BOX)
-        if name != "list":
-            sub.add_argument("name", metavar="NAME")
-        return sub
-
-    deed("list", "show the tenants").add_argument(
-        "--format", choices=["text", "json"], default="text"
-    )
-    add = deed("add", "start a tenant; it returns once that forwards")
-    add.add_argument("chain_file", metavar="CHAIN")
-    replace = deed("replace", "load a tenant's chain again; what is not given stays")
-    replace.add_argument("chain_file", metavar="CHAIN", nargs="?")
-    for sub in add, replace:
-        sub.add_argument("--tile", metavar="FILTER", help="its traffic, such as 'host 10.0.0.5'")
-        sub.add_argument(
-            "--default", action="store_true", help="it gets the devices without a tile"
-        )
-        sub.add_argument("--access", type=str.upper, choices=["READ", "FILTER", "WRITE", "RESIZE"])
-        sub.add_argument("--priority", type=int, metavar="N", help="of a shared tile")
-        sub.add_argument("--on-failure", choices=["closed", "open"], help="while it is down")
-        sub.add_argument("--memory", type=int, metavar="BYTES")
-        sub.add_argument("--cpu", type=float, metavar="CORES", help="from 0.05 to 1")
-        sub.add_argument(
-            "--patience", type=float, metavar="SECONDS", help="before it counts as stuck"
-        )
-        sub.add_argument(
-            "--file",
-            dest="files",
-            metavar="PATH",
-            action="append",
-            help="that it may read, repeatable",
-        )
-        sub.add_argument(
-            "--without-isolation",
-            dest="require_isolation",
-            action="store_false",
-            help="start it even where it cannot be confined",
-        )
-    deed("remove", "end a tenant")
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="middleclick",
-        formatter_class=_Help,
+        formatter_class=Help,
         description="Runs network functions written in Python on captures and live traffic.",
         epilog="Exit status: 0 done, 1 failed, 2 wrong call or wrong chain.",
     )
@@ -137,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, takes_chain: bool = True) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(
-            name, help=summary, description=summary, allow_abbrev=False, formatter_class=_Help
+            name, help=summary, description=summary, allow_abbrev=False, formatter_class=Help
         )
         sub.set_defaults(command=getattr(commands, name))
         if takes_chain:
@@ -214,12 +126,16 @@ def _parser() -> argparse.ArgumentParser:
         help="serve Prometheus metrics; HOST is 127.0.0.1 by default",
     )
     run.add_argument("--user", metavar="NAME", help="become this user once the interfaces are open")
+    run.add_argument(
+        "--trust-tags", action="store_true", help="it is behind a switch with the chain's rules"
+    )
+    add_tags(run)
     _add_engine_options(run)
 
-    _add_ctl(command("ctl", "ask or tell a running box something", takes_chain=False))
+    add_ctl(command("ctl", "ask or tell a running box something", takes_chain=False))
 
     top = command("top", "watch a running box", takes_chain=False)
-    top.add_argument("--state", metavar="FOLDER", help=_WHICH_BOX)
+    top.add_argument("--state", metavar="FOLDER", help=WHICH_BOX)
     top.add_argument(
         "--interval", type=float, default=1, metavar="SECONDS", help="of the rates (1)"
     )
@@ -232,6 +148,9 @@ def _parser() -> argparse.ArgumentParser:
 
     explain = command("explain", "show the classifier, the layout and the services of a chain")
     explain.add_argument("--format", choices=["text", "json", "dot"], default="text")
+
+    add_export(command("export", "print a chain's classifier for a switch", takes_chain=False))
+    add_switch(command("switch", "manage the rules on an Open vSwitch", takes_chain=False))
 
     demo = command("demo", "show a VNF rewriting a connection", takes_chain=False)
     demo.add_argument("--live", action="store_true", help="use a real client, server and wire")

@@ -82,6 +82,8 @@ def run(options: Namespace) -> None:
             state=options.state,
             metrics=options.metrics,
             user=options.user,
+            trust_tags=options.trust_tags,
+            tags=options.tags,
         )
     print_summary(summary, events_kept=options.events is not None)
 
@@ -114,6 +116,26 @@ def explain(options: Namespace) -> None:
     with _keep_stdout_for("-"):
         report = middleclick.explain(middleclick.load_chain(options.chain))
     print(printable(FORMATS[options.format](report)))
+
+
+def export(options: Namespace) -> None:
+    from middleclick._cli.switch import wiring
+
+    with _keep_stdout_for("-"):
+        rules = middleclick.export_openflow(_load(options.chain), wiring(options))
+    sys.stdout.write(rules)
+
+
+def switch(options: Namespace) -> None:
+    from middleclick._cli.switch import status, wiring
+
+    bridge = middleclick.Bridge(options.bridge)
+    if options.action == "apply":
+        bridge.apply(_load(options.chain), wiring(options))
+    elif options.action == "remove":
+        bridge.remove(options.tags)
+    else:
+        print(status(bridge.status(), options.format))
 
 
 def demo(options: Namespace) -> None:

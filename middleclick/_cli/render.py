@@ -54,6 +54,20 @@ def _path(path: dict[str, Any]) -> Iterator[str]:
         yield f"    services: {', '.join(path['services'])}"
 
 
+def _offload(parts: dict[str, Any]) -> Iterator[str]:
+    if "refused" in parts:
+        yield f"  refused: {parts['refused']}"
+        return
+    deeds = ["drops some traffic"] * parts["drops"] + ["sends some round the box"] * parts["passes"]
+    tagged = f"{parts['classes']} {'class' if parts['classes'] == 1 else 'classes'}"
+    yield f"  it {', '.join([*deeds, f'tags {tagged}'])}"
+    for key, title in ("switch", "in the switch"), ("partly", "partly"), ("box", "in the box"):
+        labels = parts[key]
+        yield from (f"  {title:<13}  {label}" for label in labels[:_TESTS_SHOWN])
+        if len(labels) > _TESTS_SHOWN:
+            yield f"  {title:<13}  and {len(labels) - _TESTS_SHOWN} more"
+
+
 def text(report: dict[str, Any]) -> str:
     sections = {
         "Classifier": list(_classifier(report["classifier"])),
@@ -68,6 +82,7 @@ def text(report: dict[str, Any]) -> str:
             for mode, verdict in report["workers"].items()
             for kind, what in verdict.items()
         ],
+        "Behind a switch": list(_offload(report["offload"])),
         "Removed": [f"  {what}" for what in report["removed"]],
         "Added at both ends when live": [f"  {name}" for name in report["added_when_live"]],
     }

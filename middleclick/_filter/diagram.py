@@ -104,6 +104,10 @@ def _choose(test: Node, yes: Node, no: Node, done: dict[object, Node]) -> Node:
     return result
 
 
+def choose(test: Node, yes: Node, no: Node) -> Node:
+    return _choose(test, yes, no, {})
+
+
 def both(*tests: Node) -> Node:
     result = YES
     for test in reversed(tests):

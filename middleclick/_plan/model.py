@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from middleclick._chain import Branch
 from middleclick._filter import Filter
 from middleclick._keys import Level
+from middleclick._native import lib
+from middleclick._packet_vnf import NativeVNF
 from middleclick._record import Fields, Value
 from middleclick._vnf import VNF, Access
 
@@ -64,6 +66,23 @@ class Stage(Fields):
     placements: list[Placement]
     slot: int = 0
     slot_size: int = 0
+
+    @property
+    def drops(self) -> int:
+        """Its `mc_drops`."""
+        vnf = self.placements[0].vnf
+        if isinstance(vnf, NativeVNF) and not vnf.context.side:
+            return vnf._drops
+        return int(lib.MC_DROPS_UNKNOWN)
+
+    @property
+    def selection(self) -> tuple[int, int]:
+        """It gets the packets with any of the first bits, and all of the second."""
+        first = self.placements[0]
+        wanted, needed = sum({p.bit for p in self.placements}), sum(way.bit for way in self.path)
+        if first.match and self.drops == lib.MC_DROPS_ALL:
+            return first.match, needed | wanted
+        return wanted, needed
 
     def excludes(self, other: "Stage") -> bool:
         """True if no connection can be on both."""

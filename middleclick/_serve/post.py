@@ -93,6 +93,7 @@ class Post:
                 journal,
                 site.state.graves(),
                 fresh,
+                bypass,
             )
             process = context.Process(target=self._work, args=(os.getpid(), *given))
             process.start()
@@ -110,6 +111,7 @@ class Post:
         journal: int,
         graves: bytes,
         fresh: bytes,
+        bypass: bool,
     ) -> None:
         site, share, pipe = self._site, source.share.of(self.number), Pipe(fd)
         die_with(parent)
@@ -126,6 +128,7 @@ class Post:
             "journal": journal,
             "inherited": bool(self.started),  # an earlier worker has had this post
             "sample": True,
+            "stands_in": bypass,
         }
         events = pipe.event if site.wants_events else None
         try:

@@ -14,6 +14,7 @@ from middleclick._engine import Share
 from middleclick._errors import ChainError, MiddleClickError, UsageError
 from middleclick._events import plain
 from middleclick._loader import load_chain
+from middleclick._offload.wiring import Tags
 from middleclick._packet_vnf import NativeVNF
 from middleclick._text import chain_folder
 from middleclick._vnf import VNF, Access
@@ -37,14 +38,14 @@ def as_chain_error() -> Iterator[None]:
 class Source:
     """`names` are those of all VNFs that the box has had, by their label."""
 
-    def __init__(self, path: str, workers: int, *, monitor: bool) -> None:
-        self.path, self.names = path, [ENGINE]
+    def __init__(self, path: str, workers: int, *, monitor: bool, tags: Tags | None = None) -> None:
+        self.path, self.names, self.tags = path, [ENGINE], tags
         self._workers, self._monitor = workers, monitor
         self._helpers: list[str] = []
         self._by_hand: dict[str, Tenant | None] = {}
         """The tenants that `ctl` has added, replaced or removed."""
         self.chain = self._load()
-        self.share = plan_live(self.chain, workers, monitor=monitor)
+        self.share = plan_live(self.chain, workers, monitor=monitor, tags=tags)
         assign_labels(self.share.plan, self.names)
 
     def _load(self) -> Chain:
@@ -66,14 +67,14 @@ class Source:
         other = copy.copy(self)
         other.chain, other.names = chain, list(self.names)
         with as_chain_error():
-            new = plan_live(chain, self._workers, monitor=self._monitor)
+            new = plan_live(chain, self._workers, monitor=self._monitor, tags=self.tags)
         running = self.share.split
         if running and new.split and not running.serves(new.split):
             raise ChainError(
                 f"the workers share the traffic by {running}, and the new chain needs"
                 f" another split ({new.split}); restart the box"
             )
-        other.share = Share(new.plan, running, new.workers)
+        other.share = Share(new.plan, running, new.workers, classes=new.classes)
         assign_labels(other.share.plan, other.names)
         return other
 
@@ -91,7 +92,17 @@ class Source:
         return {name: tenant for name, tenant in merged.items() if tenant}
 
     def with_room_for_tenants(self) -> Self:
-        return self._with(_with_hall(self.chain))
+        return self._within_rules(self._with(_with_hall(self.chain)))
+
+    def _within_rules(self, other: Self) -> Self:
+        """For a change that the switch would never hear of, as it is not in the file."""
+        ours, theirs = self.share.classes, other.share.classes
+        if ours and theirs and ours.fingerprint != theirs.fingerprint:
+            raise UsageError(
+                "that would change what the switch has to do; change the chain file, apply it to"
+                " the switch, and reload"
+            )
+        return other
 
     def with_tenant(self, name: str, tenant: "Tenant | None") -> Self:
         if tenant and self._monitor and tenant.access > Access.READ:
@@ -110,8 +121,8 @@ class Source:
         """No chain at all, under the same split."""
         other = copy.copy(self)
         other.chain, other._by_hand = Chain(), {}
-        plan = plan_live(other.chain, 1, monitor=self._monitor).plan
-        other.share = Share(plan, self.share.split, self.share.workers)
+        empty = plan_live(other.chain, 1, monitor=self._monitor, tags=self.tags)
+        other.share = Share(empty.plan, self.share.split, self.share.workers, 0, empty.classes)
         return other
 
     def exposed(self) -> list[str]:
@@ -151,7 +162,7 @@ class Source:
     def changed(self, path: str, value: Any) -> Self:
         old = self._find(path)[0]
         self.assign(path, value, new := copy.copy(old))
-        return self._with(with_vnf_replaced(self.chain, old, new))
+        return self._within_rules(self._with(with_vnf_replaced(self.chain, old, new)))
 
 
 def _with_hall(chain: Chain) -> Chain:

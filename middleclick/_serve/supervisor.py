@@ -39,16 +39,8 @@ _STOP_PATIENCE = 30
 
 
 class Supervisor:
-    def __init__(
-        self,
-        stack: contextlib.ExitStack,
-        settings: Settings,
-        chain_file: Path,
-        workers: int,
-        *,
-        monitor: bool,
-    ) -> None:
-        self.source = Source(os.fspath(chain_file), workers, monitor=monitor)
+    def __init__(self, stack: contextlib.ExitStack, settings: Settings, source: Source) -> None:
+        self.source = source
         self.reactor, self.systemd, self.settings = Reactor(), Systemd(), settings
         self.posts: list[Post] = []
         self.own_counts: Counter[str] = Counter(worker_failures=0, reloads=0, reloads_failed=0)
@@ -74,7 +66,9 @@ class Supervisor:
         """Does all that takes privileges, and then drops them."""
         stack, share, owner = self._stack, self.source.share, find_user(user)
         Ports.check(inside, outside, io)
-        folder = pathlib.Path(state) if state else default_folder(*filter(None, (inside, outside)))
+        first_tag = (self.source.tags or (1,))[0]
+        names = inside, outside, f"tag{first_tag}" if first_tag > 1 else None
+        folder = pathlib.Path(state) if state else default_folder(*filter(None, names))
         self._state = State(stack, folder, owner)
         self._ports = Ports(stack, inside, outside, io, share)
         self._events = open_events(stack, events)

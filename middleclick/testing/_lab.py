@@ -176,22 +176,25 @@ class Lab:
         self._cleanup.callback(_kill, process)
         return process
 
+    def _run_on(self, host: Host, chain_file: Path, *options: str) -> Running:
+        command = sys.executable, "-m", "middleclick", "run", chain_file, "inside", "outside"
+        descriptor, log = tempfile.mkstemp(dir=self.folder)
+        with open(descriptor, "wb") as file:
+            running = Running(host.start(*command, *options, stderr=file), log)
+        deadline = time.monotonic() + _PATIENCE
+        while "ready: " not in running.log:
+            if running.process.poll() is not None or time.monotonic() > deadline:
+                raise LabError(f"the chain did not start:\n{running.log}")
+            time.sleep(0.01)
+        return running
+
     @contextlib.contextmanager
     def wire(self, chain_file: Path, *options: str) -> Iterator[Running]:
         """Runs `middleclick run CHAIN inside outside OPTIONS` in the box for the block.
 
         Unless OPTIONS say otherwise, it does not drain at the end.
         """
-        command = sys.executable, "-m", "middleclick", "run", chain_file, "inside", "outside"
-        options = "--drain=0", f"--state={self.state}", *options
-        descriptor, log = tempfile.mkstemp(dir=self.folder)
-        with open(descriptor, "wb") as file:
-            running = Running(self.box.start(*command, *options, stderr=file), log)
-        deadline = time.monotonic() + _PATIENCE
-        while "ready: " not in running.log:
-            if running.process.poll() is not None or time.monotonic() > deadline:
-                raise LabError(f"the chain did not start:\n{running.log}")
-            time.sleep(0.01)
+        running = self._run_on(self.box, chain_file, "--drain=0", f"--state={self.state}", *options)
         try:
             yield running
         finally:

@@ -4,6 +4,8 @@
 
 #include "engine/sessions.h"
 
+#define AUTHENTICATION_HEADER 51
+
 static void read_key(mc_lookup *l, mc_packet *p, bool relate) {
     mc_packet quoted;
     p->related = relate && mc_is_icmp(p) && mc_packet_quoted(p, &quoted) &&
@@ -78,6 +80,30 @@ static uint64_t classify_mirrored(mc_engine *e, mc_packet *p) {
     return tests;
 }
 
+/* A switch reads other frames in ways of its own. */
+static bool is_plain(const mc_packet *p) {
+    if (p->at.wrapping || p->at.overlong)
+        return false;
+    if (p->at.parsed == MC_PARSED_OTHER)
+        return p->at.ethertype >= 0x600;
+    return mc_is_whole(p) && p->at.protocol != AUTHENTICATION_HEADER &&
+           (p->at.version == 4 || p->at.transport == p->at.network + 40);
+}
+
+/* The class that the switch has found, if that can be believed. */
+static const mc_class *class_of(mc_engine *e, const mc_packet *p) {
+    unsigned kind = mc_tag_kind(&p->frame);
+    if (kind < MC_TAG_CLASSES || ((p->frame.tag & MC_TAG_EPOCH) | 1) != e->trusted || !is_plain(p))
+        return NULL;
+    const mc_class *classes = (const mc_class *)e->classes.data;
+    if (kind >= e->config.class_count || !classes[kind].used) {
+        e->trusted = 0; /* the rules have changed since the switch last answered */
+        return NULL;
+    }
+    e->count.tags_trusted++;
+    return &classes[kind];
+}
+
 /* The first stage that the packet could meet from `side`, if that drops it; else NULL. The bits in
  * `unknown` are yet to be looked up, and so is whether the packet has a session. */
 static const mc_stage *doom(const mc_engine *e, uint64_t tests, uint64_t unknown, int side) {
@@ -114,13 +140,24 @@ static void open_connection(mc_engine *e, const mc_lookup *l, mc_packet *p) {
     mc_flow_touch(e, p);
 }
 
+static bool is_spliced(const mc_engine *e, uint64_t tests) {
+    for (int i = 0; i < e->stage_count; i++)
+        if (e->stages[i]->place.splices && mc_stage_wants(e->stages[i], tests))
+            return true;
+    return false;
+}
+
 /* For a packet without a flow: adds the bits that its flow would have. True if either direction
  * calls for a flow. Later packets do not show who opened it, and without one they could be taken
  * for a flow that a VNF asked for. */
-static bool orient(mc_engine *e, mc_packet *p, uint64_t own) {
+static bool orient(mc_engine *e, mc_packet *p, uint64_t own, const mc_class *class) {
+    /* Another box may have edited this connection, and a wrong guess would let it through. */
+    bool stray = e->box.room && p->at.protocol == MC_TCP && !is_syn(e, p);
     bool both = e->config.connection_test && mc_is_whole(p) &&
-                !(p->from_client && own & e->config.connection_test);
-    uint64_t mirrored = both ? classify_mirrored(e, p) : own;
+                (stray || !(p->from_client && own & e->config.connection_test));
+    uint64_t mirrored = !both ? own : class ? class->mirrored : classify_mirrored(e, p);
+    if (stray && is_spliced(e, own) != is_spliced(e, mirrored))
+        p->from_client = is_spliced(e, own);
     p->tests =
         (own & e->config.packet_tests) | ((p->from_client ? own : mirrored) & e->config.flow_tests);
     return (own | mirrored) & e->config.connection_test;
@@ -152,7 +189,9 @@ static bool drop_early(mc_engine *e, const mc_packet *p, const mc_stage *by) {
 
 bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
     bool sided = e->config.live || e->config.guest, classified = e->config.packet_tests;
-    uint64_t own = classified ? classify(e, p) : 0, known = own & e->config.packet_tests;
+    const mc_class *class = p->frame.tag ? class_of(e, p) : NULL;
+    uint64_t own = class ? class->own : classified ? classify(e, p) : 0;
+    uint64_t known = own & e->config.packet_tests;
     uint64_t unknown = e->config.flow_tests | e->config.connection_test;
     const mc_stage *by;
     if (known & e->drop_tests &&
@@ -168,7 +207,7 @@ bool mc_admit(mc_engine *e, mc_lookup *l, mc_packet *p) {
         return true;
     }
     p->from_client = sent_by_client(e, p);
-    bool needs_flow = orient(e, p, classified ? own : classify(e, p));
+    bool needs_flow = orient(e, p, classified || class ? own : classify(e, p), class);
     p->frame.from = sided ? p->frame.from : recorded_side(e, p);
     if (p->tests & e->drop_tests && (by = doom(e, p->tests, 0, p->frame.from)))
         return drop_early(e, p, by);
@@ -220,7 +259,7 @@ void mc_stage_readmit(mc_stage *stage, mc_packet *p) {
         join(e, p, e->config.packet_tests ? classify(e, p) : 0);
     } else {
         p->from_client = sent_by_client(e, p);
-        orient(e, p, classify(e, p));
+        orient(e, p, classify(e, p), NULL);
     }
     p->tests = (p->tests & ~stage->place.enclosing) | kept;
     /* A flow on another branch keeps other state where the rest of this branch would look. */

@@ -33,6 +33,9 @@
     X(flows_lost)                                                                                  \
     X(retransmissions)                                                                             \
     X(handed_over)                                                                                 \
+    X(tags_trusted)                                                                                \
+    X(tags_foreign)                                                                                \
+    X(pool_copies)                                                                                 \
     X(tenant_failures)                                                                             \
     X(tenant_missed)                                                                               \
     X(kept_by_tenant)                                                                              \

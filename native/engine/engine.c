@@ -23,7 +23,9 @@ mc_engine *mc_engine_new(const mc_config *config) {
     e->board = config->board;
     bool made =
         (e->classifier = mc_classifier_new(&config->rules)) && mc_fragments_init(e) &&
-        mc_bytes_append(&e->inside, config->inside, config->inside_count * sizeof *config->inside);
+        mc_bytes_append(&e->inside, config->inside,
+                        config->inside_count * sizeof *config->inside) &&
+        mc_bytes_append(&e->classes, config->classes, config->class_count * sizeof(mc_class));
     for (size_t i = 0; made && i < config->level_count; i++)
         made = mc_table_init(&e->tables[i], config->max_flows, config->levels[i].scratchpad_size);
     if (made)
@@ -293,6 +295,7 @@ static void enter_train(mc_engine *e, const mc_packet *train) {
         memcpy(p->frame.data, train->frame.data, train->at.payload);
         memcpy(mc_payload(p), mc_payload(train) + at, len);
         p->at.end = p->frame.len;
+        p->frame.tag = train->frame.tag;
         mc_packet_seal(p, e->config.offload);
         enter_made(e, p);
     }
@@ -410,6 +413,7 @@ void mc_engine_free(mc_engine *e) {
     mc_arena_free(&e->frames);
     mc_spares_free(&e->spares);
     mc_bytes_free(&e->inside);
+    mc_bytes_free(&e->classes);
     free(e->codecs);
     free(e);
 }

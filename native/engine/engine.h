@@ -49,6 +49,8 @@ void mc_engine_advance(mc_engine *e, int64_t now);
 /* Ends every session, and flushes the sink. */
 void mc_engine_finish(mc_engine *e);
 
+static inline unsigned mc_tag_kind(const mc_frame *frame) { return frame->tag & MC_TAG_KIND; }
+
 /* ---- For stages ---- */
 
 typedef struct mc_stage mc_stage;
@@ -125,7 +127,10 @@ struct mc_engine {
     mc_packet *queue, **queue_end;
     mc_arena frames;
     mc_spares spares;
-    mc_bytes inside;          /* mc_network_prefix */
+    mc_bytes inside;  /* mc_network_prefix */
+    mc_bytes classes; /* mc_class */
+    uint16_t trusted; /* 1 and the epoch of the tags whose class it believes, or 0 */
+    mc_box box;
     struct mc_codecs *codecs; /* loaded when first needed */
     atomic_bool stopping;
     bool overhearing;

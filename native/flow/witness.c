@@ -51,3 +51,13 @@ bool mc_witness_reset(const mc_witness *w, const mc_key *key, mc_packet *p,
         mc_packet_seal(p, false);
     return mc_is_whole(p);
 }
+
+bool mc_witness_probe(const mc_witness *w, const mc_key *key, mc_packet *p,
+                      uint8_t data[MC_RESET_ROOM]) {
+    if (!mc_witness_reset(w, key, p, data))
+        return false;
+    mc_put32(mc_transport(p) + 4, w->seq + (1u << 31));
+    mc_transport(p)[13] = MC_ACK;
+    mc_packet_seal(p, false);
+    return true;
+}

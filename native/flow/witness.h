@@ -22,5 +22,9 @@ mc_witness mc_witness_of_sender(const mc_packet *p, uint8_t end);
 /* Builds the reset in `data`, and parses it. False if the witness is empty. */
 bool mc_witness_reset(const mc_witness *w, const mc_key *key, mc_packet *p,
                       uint8_t data[MC_RESET_ROOM]);
+/* The same for an ACK that is far outside the window, to which the end answers with one of its own
+ * (RFC 9293, 3.10.7.4). */
+bool mc_witness_probe(const mc_witness *w, const mc_key *key, mc_packet *p,
+                      uint8_t data[MC_RESET_ROOM]);
 
 #endif

@@ -53,6 +53,7 @@ typedef struct {
     uint8_t sum;                    /* mc_sum_state */
     uint16_t sum_start, sum_offset; /* where a partial checksum starts, and its field from there */
     bool fcs;                       /* `record` has a frame check sequence after the frame */
+    uint16_t tag;                   /* from a switch that classifies, or 0 */
     uint8_t *record;                /* the capture record around `data`; NULL if we made it */
     uint32_t interface;
     uint16_t segment_size; /* not 0: the kernel cuts the payload into pieces of this size */
@@ -188,8 +189,8 @@ typedef struct {
     bool (*translate)(mc_call *call, mc_packet *p, const mc_endpoint ends[2], bool turn);
     /* A keyed hash, for tables that the network fills. */
     uint32_t (*hash)(const mc_call *call, const mc_endpoint *key);
-    /* Whether a packet like `p`, with this source and destination, would come to this worker, and
-     * not to a chain from before a reload. */
+    /* Whether a packet like `p`, with this source and destination, would come to this box and
+     * this worker, and not to a chain from before a reload. */
     bool (*owns)(const mc_call *call, const mc_packet *p, const mc_endpoint ends[2]);
     /* Live, shows the packet to this VNF in the other workers too. It must have no sessions. */
     void (*share)(mc_call *call, const mc_packet *p);
@@ -197,12 +198,18 @@ typedef struct {
     void (*count_drops)(mc_call *call, size_t count);
 } mc_api;
 
+/* In a pool with room for so many boxes, this one's number, from 1. Otherwise both are 0. */
+typedef struct {
+    uint8_t room, number;
+} mc_box;
+
 struct mc_call {
     const mc_api *api;
     void *self; /* from `create`, or else the options */
     bool live;
-    uint8_t mac[6];   /* the box's own Ethernet address */
-    uint32_t workers; /* each has its own `self` */
+    uint8_t mac[6];    /* the box's own Ethernet address */
+    uint32_t workers;  /* each has its own `self` */
+    const mc_box *box; /* it can change between calls, and with it what `owns` says */
 };
 
 typedef enum {

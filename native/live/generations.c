@@ -2,14 +2,19 @@
 #include "engine/admit.h"
 #include "live/wire.h"
 
+#define NOBODY UINT32_MAX
+#define NEIGHBOUR_ADVERTISEMENT 136
+
 static mc_generation *newest(mc_wire *w) { return &w->generations[w->generation_count - 1]; }
 
+/* A copy is for this box only if it has the flow, or has had the first fragment. */
 static uint32_t choose(void *wire, const mc_packet *p, bool ports) {
     mc_wire *w = wire;
-    for (mc_generation *g = w->generations; ports && g < newest(w); g++)
+    bool copy = mc_tag_kind(&p->frame) == MC_TAG_COPY;
+    for (mc_generation *g = w->generations; ports && g < newest(w) + copy; g++)
         if (mc_admit_claims(w->current = g->engine, p))
             return g->number;
-    return newest(w)->number;
+    return copy ? NOBODY : newest(w)->number;
 }
 
 bool mc_generations_init(mc_wire *w) {
@@ -22,7 +27,7 @@ static void run(mc_wire *w, uint32_t number, mc_packet *packets, size_t count) {
     mc_generation *g = w->generations;
     while (g < newest(w) && g->number != number)
         g++;
-    if (count)
+    if (count && number != NOBODY)
         mc_engine_process(w->current = g->engine, packets, count);
 }
 
@@ -50,22 +55,53 @@ static void run_sorted(mc_wire *w, size_t count) {
     run_kept(w);
 }
 
+static bool is_neighbourly(const mc_packet *p) {
+    return !p->at.version || (p->at.version == 6 && mc_is_whole(p) && mc_is_icmp(p) &&
+                              mc_transport(p)[0] == NEIGHBOUR_ADVERTISEMENT);
+}
+
+/* For a frame that a pool's switch has given no class. True if it has been dealt with. */
+static bool take_pooled(mc_wire *w, mc_packet *p) {
+    mc_engine *e = newest(w)->engine;
+    mc_packet_parse(p);
+    if (mc_tag_kind(&p->frame) == MC_TAG_COPY) {
+        w->count.pool_copies++;
+        if (is_neighbourly(p) && e->config.neighbour_kind)
+            mc_wire_share(w, &p->frame, e->config.neighbour_kind, NULL);
+        return is_neighbourly(p);
+    }
+    if (mc_tag_kind(&p->frame) != MC_TAG_ORPHAN || !p->at.version || p->at.protocol != MC_TCP)
+        return false;
+    mc_key key;
+    mc_key_read(&key, p);
+    /* Behind a translation the other end has other addresses, which only the dead box knew. */
+    if (!mc_generations_have(&w->sink, NULL, &key))
+        mc_graves_adopt(&w->graves, p, w->time, !e->translators);
+    return false;
+}
+
 void mc_generations_run(mc_wire *w) {
     size_t count = 0;
+    bool sorts = w->generation_count > 1;
     for (mc_packet *p = w->batch; p < w->batch + w->batched; p++) {
         p->frame.time = w->time;
         if (w->tapping)
             mc_records_tap(w, &p->frame, false);
+        if (p->frame.tag & MC_TAG_POOLED && mc_tag_kind(&p->frame) < MC_TAG_CLASSES) {
+            sorts = true;
+            if (take_pooled(w, p))
+                continue;
+        }
         if (w->graves.table.count && (mc_packet_parse(p), mc_graves_take(&w->graves, p, w->time)))
             continue;
         if (p != w->batch + count++)
             w->batch[count - 1].frame = p->frame;
     }
     w->batched = 0;
-    if (w->generation_count == 1)
-        run(w, 0, w->batch, count);
-    else
+    if (sorts)
         run_sorted(w, count);
+    else
+        run(w, 0, w->batch, count);
 }
 
 int64_t mc_generations_advance(mc_wire *w) {
@@ -108,6 +144,7 @@ bool mc_generations_have(mc_sink *sink, const mc_engine *but, const mc_key *key)
 void mc_wire_add(mc_wire *w, mc_engine *e) {
     w->generations[w->generation_count++] = (mc_generation){w->current = e, ++w->latest_number};
     e->sink = &w->sink;
+    mc_tags_tell(w);
 }
 
 void mc_wire_retire(mc_wire *w, mc_engine *e, bool for_good) {

@@ -32,15 +32,35 @@ void mc_graves_expire(mc_graves *g, int64_t now) {
         end_first(g);
 }
 
+static void send_frame(mc_graves *g, int to, const mc_frame *frame) {
+    g->ports->count->frames_out++;
+    g->ports->count->bytes_out += frame->len;
+    g->ports->send(g->ports, to, frame);
+    g->ports->flush(g->ports);
+}
+
 static void send_reset(mc_graves *g, const mc_key *key, int to, const mc_witness *side) {
     uint8_t data[MC_RESET_ROOM];
     mc_packet p;
-    if (!mc_witness_reset(side, key, &p, data))
+    if (mc_witness_reset(side, key, &p, data))
+        send_frame(g, to, &p.frame);
+}
+
+void mc_graves_adopt(mc_graves *g, mc_packet *p, int64_t now, bool probe) {
+    mc_key key;
+    p->end = mc_key_read(&key, p);
+    bool fresh = !find(g, &key);
+    g->ports->count->flows_lost += fresh;
+    mc_graves_add(g, &key, now + MC_GRAVE_SECONDS * MC_SECOND);
+    /* Two ends that have both closed answer each probe with a reset. */
+    if (!probe || !mc_is_whole(p) || (!fresh && mc_tcp_flags(p) & MC_RST))
         return;
-    g->ports->count->frames_out++;
-    g->ports->count->bytes_out += p.frame.len;
-    g->ports->send(g->ports, to, &p.frame);
-    g->ports->flush(g->ports);
+    mc_witness onward = {0};
+    uint8_t data[MC_RESET_ROOM];
+    mc_packet made;
+    mc_witness_note(&onward, p);
+    if (mc_witness_probe(&onward, &key, &made, data))
+        send_frame(g, !p->frame.from, &made.frame);
 }
 
 void mc_graves_announce(mc_graves *g, const mc_journal_entry *entry) {

@@ -6,7 +6,7 @@
 #include "engine/engine.h"
 
 /* What a frame comes for. From 0 on, it is the kind of VNF that overhears it. */
-enum { MC_TO_SORT = -2, MC_TO_RUN = -1 };
+enum { MC_TO_HEAR = -3, MC_TO_SORT = -2, MC_TO_RUN = -1 };
 
 typedef struct mc_handover mc_handover;
 

@@ -28,12 +28,15 @@ static void send_frame(mc_sink *sink, const mc_packet *p) {
 
 static void flush(mc_sink *sink) { ((mc_wire *)sink)->ports->flush(((mc_wire *)sink)->ports); }
 
-static void share(mc_sink *sink, const mc_packet *p, uint32_t kind) {
-    mc_wire *w = (mc_wire *)sink;
+void mc_wire_share(mc_wire *w, const mc_frame *frame, uint32_t kind, const mc_engine *but) {
     for (uint32_t worker = 0; worker < w->config.split.workers; worker++)
         if (worker != w->config.split.own)
-            mc_handover_put(w->handover, worker, &p->frame, kind);
-    mc_generations_overhear(w, &p->frame, kind, w->current);
+            mc_handover_put(w->handover, worker, frame, kind);
+    mc_generations_overhear(w, frame, kind, but);
+}
+
+static void share(mc_sink *sink, const mc_packet *p, uint32_t kind) {
+    mc_wire_share((mc_wire *)sink, &p->frame, kind, ((mc_wire *)sink)->current);
 }
 
 static bool join_workers(mc_wire *w) {
@@ -94,10 +97,12 @@ static size_t forward(mc_wire *w, uint8_t side) {
     size_t count = w->ports->receive(w->ports, side, w->batch);
     for (size_t i = 0; i < count; i++) {
         w->batch[i].frame.from = side;
+        if (w->config.first_tag && !mc_tags_take(w, &w->batch[i].frame))
+            continue;
         if (w->by_worker)
             sort(w, &w->batch[i].frame);
-        else
-            w->batched++;
+        else if (w->batched++ != i)
+            w->batch[w->batched - 1].frame = w->batch[i].frame;
     }
     if (w->batched)
         mc_generations_run(w);
@@ -115,6 +120,8 @@ static size_t exchange(mc_wire *w) {
             mc_generations_run(w);
         if (purpose == MC_TO_SORT)
             sort(w, &frame);
+        else if (purpose == MC_TO_HEAR)
+            mc_tags_hear(w, &frame);
         else if (purpose == MC_TO_RUN)
             w->batch[w->batched++].frame = frame;
         else
@@ -153,7 +160,10 @@ static bool is_python_wanted(const mc_wire *w) {
 
 mc_step mc_wire_step(mc_wire *w, mc_error *error) {
     size_t count = 0;
-    for (int64_t end = tick(w) + STEP; w->time < end && !is_python_wanted(w); tick(w)) {
+    tick(w);
+    if (w->config.first_tag)
+        mc_tags_tend(w);
+    for (int64_t end = w->time + STEP; w->time < end && !is_python_wanted(w); tick(w)) {
         int64_t deadline = end;
         w->last_frame = count ? w->time : w->last_frame;
         count = forward(w, MC_INSIDE);

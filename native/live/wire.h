@@ -2,7 +2,8 @@
  *
  * wire.c moves frames between the ports and the other workers. generations.c gives each frame to
  * the engine that has its flow, as a reload leaves the old engine running beside the new. records.c
- * has what the wire writes down: the journal, the tap and the board. */
+ * has what the wire writes down: the journal, the tap and the board. tags.c deals with a switch
+ * that classifies. */
 #ifndef MC_WIRE_H
 #define MC_WIRE_H
 
@@ -11,6 +12,7 @@
 #include "live/graves.h"
 #include "live/handover.h"
 #include "live/sampler.h"
+#include "live/tags.h"
 
 typedef struct {
     mc_engine *engine;
@@ -33,6 +35,7 @@ struct mc_wire {
     mc_tenancy *tenancy; /* or NULL */
     mc_journal *journal;
     mc_graves graves;
+    mc_tags tags;
     bool tapping;
     mc_capture tap_format;
     mc_bytes tap;
@@ -45,6 +48,9 @@ struct mc_wire {
     mc_packet batch[MC_TURN];
     size_t batched;
 };
+
+/* Has the VNFs of a kind overhear the frame, in every worker and every engine but one. */
+void mc_wire_share(mc_wire *w, const mc_frame *frame, uint32_t kind, const mc_engine *but);
 
 /* ---- generations.c ---- */
 

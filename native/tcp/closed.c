@@ -5,7 +5,7 @@
 
 /* The ACK field says where the sender is in its own numbers, so it accepts this reset whatever was
  * edited (RFC 9293, 3.10.7.1). */
-static void answer_with_reset(mc_stage *stage, const mc_segment *s) {
+void mc_closed_answer(mc_stage *stage, const mc_segment *s) {
     mc_packet *p = s->packet;
     uint8_t *tcp = mc_transport(p);
     mc_packet_mirror(p);
@@ -39,7 +39,7 @@ void mc_closed_segment(mc_stage *stage, const mc_tcp_slot *slot, const mc_segmen
     if (slot->fate != MC_TCP_DONE) {
         e->count.dropped_closed++;
         if (e->config.live && (s->flags & (MC_ACK | MC_RST)) == MC_ACK)
-            answer_with_reset(stage, s);
+            mc_closed_answer(stage, s);
     } else if (s->flags & MC_SYN || (s->len && !(s->flags & MC_FIN) && !e->config.live)) {
         e->count.dropped_stale++;
     } else {

@@ -89,6 +89,13 @@ bool mc_handshake_segment(mc_half *h, const mc_segment *s) {
     if (!(s->flags & MC_ACK))
         return true;
     c->midway |= !peer->synced;
+    /* In a pool it may have begun on another box, which has shifted its numbers. */
+    if (c->midway && mc_tcp_engine(c)->box.room) {
+        mc_tcp_count(c)->flows_lost++;
+        c->fate = MC_TCP_ABORT;
+        mc_closed_answer(c->stage, s);
+        return false;
+    }
     if (c->midway) {
         mc_handshake_rejoin(peer, s->ack);
         peer->sender.edge = 1 + s->window;

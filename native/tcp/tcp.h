@@ -275,6 +275,8 @@ void mc_sender_alarm(mc_half *h);
 
 /* ---- closed.c, icmp.c ---- */
 
+/* Turns a segment with an ACK into a reset for its sender. */
+void mc_closed_answer(mc_stage *stage, const mc_segment *s);
 void mc_closed_segment(mc_stage *stage, const mc_tcp_slot *slot, const mc_segment *s);
 /* Adjusts an ICMP error about the connection. False: drop it. */
 bool mc_tcp_icmp(mc_tcp *c, mc_packet *p);

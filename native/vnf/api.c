@@ -91,12 +91,19 @@ static uint32_t hash(const mc_call *call, const mc_endpoint *endpoint) {
     return mc_key_hash(&key, engine_of(call)->config.seed);
 }
 
+/* The boxes of a pool share an address by its ports. The lowest bit is left for the parity. */
+static bool is_our_port(const mc_box *box, const mc_packet *p, const mc_endpoint *source) {
+    return !box->room || !memcmp(source->address, mc_source(p), mc_address_len(p)) ||
+           source->port / 2 % box->room + 1 == box->number;
+}
+
 static bool owns(const mc_call *call, const mc_packet *p, const mc_endpoint ends[2]) {
     const mc_engine *e = engine_of(call);
     const mc_split *split = &e->config.split;
     mc_key key;
     mc_key_between(&key, p, ends);
-    return (split->workers == 1 || mc_split_between(split, p, ends) == split->own) &&
+    return is_our_port(&e->box, p, &ends[0]) &&
+           (split->workers == 1 || mc_split_between(split, p, ends) == split->own) &&
            !(e->sink && e->sink->taken && e->sink->taken(e->sink, e, &key));
 }
 

@@ -160,8 +160,10 @@ bool mc_engine_add_vnf(mc_engine *e, const mc_place *place, const mc_packet_vnf 
     s->board = e->board;
     s->process = class->process;
     s->state = place->slot + (vnf->translates ? MC_LINK_SLOT : 0);
-    s->call =
-        (mc_call){.api = &mc_vnf_api, .live = e->config.live, .workers = e->config.split.workers};
+    s->call = (mc_call){.api = &mc_vnf_api,
+                        .live = e->config.live,
+                        .workers = e->config.split.workers,
+                        .box = &e->box};
     memcpy(s->call.mac, e->config.mac, sizeof s->call.mac);
     void *options = s->options + -(uintptr_t)s->options % 16;
     memcpy(options, vnf->options, vnf->options_len);

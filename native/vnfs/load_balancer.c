@@ -55,7 +55,8 @@ static mc_verdict process(mc_call *call, mc_packet *p, void *state) {
         return (*placed = call->api->translate(call, p, ends, false)) ? MC_PASS : MC_REFUSE;
 
     memcpy(ends[0].address, b->source, sizeof b->source);
-    for (uint32_t i = 0; i < PORT_TRIES * call->workers && !*placed; i++) {
+    uint32_t tries = PORT_TRIES * call->workers * MC_MAX(call->box->room, 1);
+    for (uint32_t i = 0; i < tries && !*placed; i++) {
         b->next_port = (b->next_port + 1) % (65536 - FIRST_PORT);
         ends[0].port = (uint16_t)(FIRST_PORT + b->next_port);
         if (!mc_has_ports(p))

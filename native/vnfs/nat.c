@@ -2,8 +2,8 @@
  * engine rewrites the packets.
  *
  * An inside address and port has one outside port, whoever it talks to, for as long as any of its
- * flows lives. That table is used only when a flow begins and when it ends. Each worker hands out
- * the ports whose answers come back to it. */
+ * flows lives. That table is used only when a flow begins and when it ends. Each worker of each
+ * box hands out the ports whose answers come back to it. */
 #include <middleclick_vnf.h>
 #include <stdlib.h>
 #include <string.h>
@@ -33,6 +33,7 @@ typedef struct {
     const options *options;
     port_space spaces[3];
     bool surveyed;
+    mc_box box; /* as it was then */
     bool ours[PORTS];
     uint32_t our_count;
 } nat;
@@ -58,6 +59,8 @@ static void survey(mc_call *call, const mc_packet *outbound) {
     nat *n = call->self;
     mc_endpoint ends[2] = {0};
     memcpy(ends[0].address, n->options->address, sizeof ends[0].address);
+    n->our_count = 0;
+    n->box = *call->box;
     for (uint32_t port = n->options->first; port <= n->options->last; port++) {
         ends[0].port = (uint16_t)port;
         n->our_count += n->ours[port] = call->api->owns(call, outbound, ends);
@@ -84,7 +87,7 @@ static uint16_t free_port(mc_call *call, const mc_packet *p, const port_space *s
     const nat *n = call->self;
     uint32_t count = n->options->last - n->options->first + 1u,
              hash = call->api->hash(call, inside);
-    if (space->used == n->our_count)
+    if (space->used >= n->our_count)
         return 0;
     if (is_free(call, p, space, inside->port))
         return inside->port;
@@ -134,10 +137,10 @@ static mc_verdict start(mc_call *call, mc_packet *p, session *s) {
     call->api->endpoints(p, ends);
     bool outbound = p->frame.from == MC_INSIDE;
     bool to_us = !memcmp(ends[1].address, n->options->address, sizeof ends[1].address);
-    if (outbound && !n->surveyed)
+    if (outbound && (!n->surveyed || memcmp(&n->box, call->box, sizeof n->box)))
         survey(call, p);
-    /* The two inside hosts may have their ports on different workers. */
-    if (to_us && outbound && call->workers > 1) {
+    /* The two inside hosts may have their ports on different workers, or boxes. */
+    if (to_us && outbound && (call->workers > 1 || call->box->room)) {
         call->api->emit(call, "hairpin_refused", NULL, 0);
         return MC_REFUSE;
     }
