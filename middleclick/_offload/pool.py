@@ -320,4 +320,4 @@ class Pool:
         for name, *types in zip(("icmp", "icmp6"), errors, answers, strict=True):
             yield from (f"{name},nw_frag=no,icmp_type={n}" for n in itertools.chain(*types))
         if self._split.translated:
-            yield "arp,arp_op=2"
+            yield from ("arp,arp_op=2", "icmp,nw_frag=first", "icmp6,nw_frag=first")

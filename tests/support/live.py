@@ -105,17 +105,17 @@ def sockets_in(lab, host, family=socket.AF_INET, kind=socket.SOCK_STREAM, keep=T
 class Line:
     """Makes TCP connections from the client to the server, and gives both ends."""
 
-    def __init__(self, lab, address=None):
-        self._address = address or lab.server.ipv4
+    def __init__(self, lab, address=None, port=7):
+        self._address, self._port = address or lab.server.ipv4, port
         family = socket.AF_INET6 if ":" in self._address else socket.AF_INET
         self._clients = sockets_in(lab, lab.client, family)
         self._listener = next(sockets_in(lab, lab.server, family))
-        self._listener.bind(("", 7))
+        self._listener.bind(("", port))
         self._listener.listen()
 
     def connect(self):
         client = next(self._clients)
-        client.connect((self._address, 7))
+        client.connect((self._address, self._port))
         server = self._listener.accept()[0]
         server.settimeout(20)
         return client, server

@@ -24,18 +24,23 @@ class Mark(PacketVNF):
     def __init__(self, name, context):
         self.name, self.context = name, context
 
+    def count(self, batch):
+        return 0
+
     def process(self, batch):
         for packet in filter(ours, batch):
-            self.emit("saw", by=self.name, frame=bytes(packet).hex())
+            # Without the checksum of an edited datagram, which a live box leaves to the kernel.
+            count, frame = self.count(batch), bytes(packet)[:40] + bytes(packet)[-8:]
+            client = bool(count and packet.from_client)
+            self.emit("saw", by=self.name, frame=frame.hex(), count=count, client=client)
 
 class Count(Mark):
     class State(Scratchpad):
         packets: u64
 
-    def process(self, batch):
-        for packet in filter(ours, batch):
-            batch.state.packets += 1
-            self.emit("saw", by=self.name, count=batch.state.packets, client=packet.from_client)
+    def count(self, batch):
+        batch.state.packets += 1
+        return batch.state.packets
 
 class Move(Mark):
     access = Access.WRITE
@@ -145,24 +150,25 @@ def _conversation(rng):
 
 
 def traffic(rng, count):
-    """Frames, each with its side. Several conversations go on at once."""
+    """Bursts of frames, each with its side. The switch can change the order within a burst, so
+    their frames are of different conversations."""
     script = []
     for _ in range(0, count, 10):
         talks = [(_conversation(rng), rng.randrange(2)) for _ in range(10)]
         for turn in range(max(len(packets) for packets, _ in talks)):
             now = [(p[turn][0], side ^ p[turn][1]) for p, side in talks if turn < len(p)]
-            script += sorted(((bytes(frame), side) for frame, side in now), key=lambda f: f[1])
+            script += [([bytes(f) for f, own in now if own == side], side) for side in (0, 1)]
     return script
 
 
 def _seen(events):
-    return [(e["by"], e.get("frame"), e.get("count"), e.get("client")) for e in events if "by" in e]
+    return sorted((e["by"], e["frame"], e["count"], e["client"]) for e in events if "by" in e)
 
 
 def alone(chain_file, script):
     arrived = [[], []]
     with Box(load_chain(chain_file), live=True) as box:
-        for number, (frame, side) in enumerate(script):
+        for number, (frame, side) in enumerate((f, s) for burst, s in script for f in burst):
             for sent in box.push(frame, side, 10**18 + number):
                 arrived[not sent.side].append(sent.frame)
         return arrived, _seen(box.events)
@@ -179,8 +185,8 @@ def compare(switch, taps, seed, conversations=120):
     expected, seen = alone(chain_file, script)
     box.agreed()
     taps.take()  # the resets of the box before
-    for side, run in itertools.groupby(script, key=lambda entry: entry[1]):
-        taps.send([frame for frame, _ in run], side)
+    for burst, side in script:
+        taps.send(burst, side)
     arrived = taps.take()
     box.control.flows()  # after which its counters are up to date
     counters = box.counters
@@ -190,4 +196,4 @@ def compare(switch, taps, seed, conversations=120):
         assert sorted(arrived[side]) == sorted(expected[side]), f"seed {seed}, side {side}"
     assert _seen(box.events) == seen, f"seed {seed}"
     assert not counters["vnf_errors"], box.log
-    return len(script), counters
+    return sum(len(burst) for burst, _ in script), counters
