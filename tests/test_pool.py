@@ -2,7 +2,10 @@
 
 import hashlib
 import http.client
+import os
+import signal
 import socket
+import struct
 import sys
 import threading
 from pathlib import Path
@@ -188,6 +191,41 @@ def test_a_box_that_is_told_to_stop_gets_no_new_flows(lab, switch, chain_file):
         for end in ends:
             end.close()
     assert boxes[1].process.wait(30) == 0
+
+
+def test_connections_that_end_by_a_reset_are_not_waited_for(lab, switch, chain_file):
+    on = spread(Line(lab), start(switch, chain_file(TIGERS), [1]))
+    assert switch.boxes()[1]["flows"] == len(on[1])
+    for number, ends in enumerate(on[1]):
+        ends[number % 2].setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        ends[number % 2].close()
+        assert is_reset(ends[not number % 2])
+    until(lambda: switch.boxes()[1]["flows"] == 0)
+
+
+def test_a_worker_that_fails_open_lets_nothing_of_a_pool_through(lab, switch, chain_file):
+    chain = chain_file("chain = Chain(FlowCounter().on(UDP()))")
+    box = start(switch, chain, [1], "--on-failure=open")[1]
+    sender, listener = (
+        next(sockets_in(lab, host, kind=socket.SOCK_DGRAM)) for host in (lab.client, lab.server)
+    )
+    listener.bind(("", 7))
+
+    def worker(state):
+        until(lambda: box.control.stats()["workers"][0]["state"] == state)
+        return box.control.stats()["workers"][0]["pid"]
+
+    for failures in 1, 2, 3, 4:  # the last brings a pause of 4 s
+        os.kill(worker("forwarding"), signal.SIGKILL)
+        until(lambda n=failures: box.counters["worker_failures"] == n)
+    worker("bypass")
+    before = box.counters["dropped_on_receive"]
+    sender.sendto(b"early", (lab.server.ipv4, 7))
+    until(lambda: box.counters["dropped_on_receive"] > before)
+    worker("forwarding")
+    switch.await_states("ready")
+    sender.sendto(b"late", (lab.server.ipv4, 7))
+    assert listener.recv(9) == b"late"
 
 
 def serve(lab, *addresses):

@@ -129,9 +129,10 @@ def export(options: Namespace) -> None:
 def switch(options: Namespace) -> None:
     from middleclick._cli.switch import status, wiring
 
+    log_to_stderr()
     bridge = middleclick.Bridge(options.bridge)
     if options.action == "apply":
-        bridge.apply(_load(options.chain), wiring(options))
+        bridge.apply(_load(options.chain), wiring(options), forget=options.forget)
     elif options.action == "remove":
         bridge.remove(options.tags)
     else:

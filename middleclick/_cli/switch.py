@@ -34,6 +34,8 @@ def _chain(chain: dict[str, Any]) -> Iterator[str]:
             *chain["tags"], **chain | {"traffic": chain["traffic"] or "all traffic"}
         )
     )
+    if chain["holds_earlier"]:
+        yield "  TCP that an earlier chain could edit still goes to the box"
     rows = [
         (
             str(b.get("number", "lone")),

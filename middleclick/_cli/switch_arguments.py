@@ -85,6 +85,9 @@ def add_switch(switch: argparse.ArgumentParser) -> None:
 
     apply = action("apply", "add or replace a chain's rules, all at once")
     _add_chain_and_wiring(apply, to_bridge=True)
+    apply.add_argument(
+        "--forget", action="store_true", help="no connection that an earlier chain edited is left"
+    )
     _add_bridge(status := action("status", "show the chains and their boxes"))
     status.add_argument("--format", choices=["text", "json"], default="text")
     _add_bridge(remove := action("remove", "take a chain's rules away"))

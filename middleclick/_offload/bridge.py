@@ -1,15 +1,16 @@
 """Puts a chain's rules on a running Open vSwitch, and takes them off."""
 
-import json
 import time
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any
 
 from middleclick._chain import Chain
 from middleclick._errors import MiddleClickError, UsageError
 from middleclick._faults import logger
 from middleclick._offload import layout, pins
 from middleclick._offload.classes import Classes
+from middleclick._offload.edited import ALL_TCP, left_behind
+from middleclick._offload.label import Label
 from middleclick._offload.layout import EPOCHS, Life, Table, cookie
 from middleclick._offload.ofctl import Ofctl, Rule
 from middleclick._offload.rules import Rules
@@ -21,37 +22,17 @@ _PROBE_PAUSE = 0.6
 _PROBES_AT_ONCE = 500
 
 
-class _Label(NamedTuple):
-    """What an update must know of the rules before it. It is kept in one that nothing reaches."""
-
-    tags: list[int]
-    networks: list[int]
-    boxes: dict[str, list[int]]
-    draining: list[int]
-    room: int
-    traffic: str | None
-    table: int
-    translates: bool
-    fingerprint: int
-
-    @property
-    def box_ports(self) -> set[int]:
-        return {port for pair in self.boxes.values() for port in pair}
-
-
 def _is_ours(rule: Rule) -> bool:
-    return rule.value("cookie") & layout.MARK_BITS == layout.MARK
+    return rule.value("cookie") & layout.OURS_BITS == layout.OURS
 
 
 def _of(rules: list[Rule], first_tag: int, life: Life) -> list[Rule]:
     return [r for r in rules if r.value("cookie") & layout.LIFE_BITS == cookie(first_tag, life)]
 
 
-def _labels(rules: list[Rule]) -> dict[int, _Label]:
+def _labels(rules: list[Rule]) -> dict[int, Label]:
     """By their first tag."""
-    notes = (r.actions[5:] for r in rules if _is_ours(r) and r.actions.startswith("note:"))
-    found = (json.loads(bytes.fromhex(note.replace(".", "")).rstrip(b"\0")) for note in notes)
-    labels = [_Label(*map(fields.get, _Label._fields)) for fields in found]
+    labels = [Label.read(r.actions) for r in rules if _is_ours(r) and r.actions.startswith("note:")]
     return {label.tags[0]: label for label in sorted(labels, key=lambda label: label.tags)}
 
 
@@ -65,29 +46,41 @@ class Bridge:
     def __init__(self, name: str) -> None:
         self._switch = Ofctl(name)
 
-    def apply(self, chain: Chain, wiring: Wiring | None = None) -> None:
-        """Replaces the rules that have the same first tag, all at once. If it raises, the old rules
-        are still in place."""
+    def apply(self, chain: Chain, wiring: Wiring | None = None, *, forget: bool = False) -> None:
+        """Replaces the rules that have the same first tag: all of them at once, or none.
+
+        Traffic that an earlier chain could edit keeps going to the box, until `forget`.
+        """
         wiring = wiring or Wiring()
         classes = Classes(compile_chain(chain, live=True), wiring._tags)
         wiring = wiring._renamed(self._numbers(wiring._ports))
         present, first = self._switch.rules(), wiring._tags[0]
-        labels = _labels(present)
-        old, new = labels.pop(first, None), _label(classes, wiring)
+        labels, replaced = _labels(present), _of(present, first, Life.STATIC)
+        old, new = labels.pop(first, None), Label.of(classes, wiring)
         if old:
-            _check_update(old, new)
+            new.check_after(old)
         for other in labels.values():
-            _check_neighbour(other, new)
-        rules = Rules(classes, wiring, _epoch(_of(present, first, Life.STATIC), classes))
-        note = json.dumps(new._asdict()).encode().hex(".")
-        rules.book.add(Table.LABEL, 0, [], f"note:{note}")
-        if old and not old.room and rules.pool:
-            for number, pair in wiring._boxes.items():
-                if list(pair) == old.boxes["0"]:
-                    rules.pool.inherit(number)
+            new.check_beside(other)
+        mark, epoch = layout.version(replaced[0].value("cookie") if replaced else 0)
+        is_other = bool(replaced) and mark != layout.mark(classes.fingerprint)
+        # Exported rules have no label to say what their chain edits.
+        earlier = old.edited + old.held if old else ALL_TCP * is_other
+        new = new._replace(held=[] if forget else left_behind(earlier, new.edited))
+        # Tags of the old rules may still be on their way, and must not look like the new ones'.
+        epoch = epoch + is_other if replaced else classes.fingerprint
+        rules = Rules(classes, wiring, epoch % EPOCHS, new.held)
+        rules.book.add(Table.LABEL, 0, [], new.action())
+        for number, pair in new.boxes.items():
+            if old and rules.pool and pair == old.boxes.get("0"):
+                rules.pool.inherit(int(number))
         _check_room(present, rules.book.lines, wiring._table)
         removal = f"delete cookie={cookie(first):#x}/{layout.LIFE_BITS:#x}"
         self._switch.change([removal, *(f"add {line}" for line in rules.book.lines)])
+        if new.held:
+            logger().warning(
+                "TCP that an earlier chain could edit still goes to the box; once `ctl flows` shows"
+                " no flow of an old chain, apply again with --forget"
+            )
         if old and (gone := {int(number) for number in old.boxes.keys() - new.boxes.keys()}):
             self._probe([pin for pin in _pins(present, first) if pin.box in gone], new.networks)
 
@@ -138,27 +131,14 @@ class Bridge:
                 "outside": label.networks[1],
                 "fingerprint": f"{label.fingerprint:012x}",
                 "rules": len(_of(present, first, Life.STATIC)),
+                "holds_earlier": bool(label.held),
                 "boxes": _boxes(label, present),
             }
             for first, label in _labels(present).items()
         ]
 
 
-def _label(classes: Classes, wiring: Wiring) -> _Label:
-    return _Label(
-        list(wiring._tags),
-        list(map(int, wiring._networks)),
-        {str(number): list(map(int, pair)) for number, pair in wiring._boxes.items()},
-        sorted(wiring._draining),
-        wiring._room,
-        wiring._traffic,
-        wiring._table,
-        any(getattr(place.vnf, "translates", False) for place in classes.plan.placements),
-        classes.fingerprint,
-    )
-
-
-def _boxes(label: _Label, present: list[Rule]) -> list[dict[str, Any]]:
+def _boxes(label: Label, present: list[Rule]) -> list[dict[str, Any]]:
     if not label.room:
         return [{"ports": label.boxes["0"]}]
     takes = dict(map(pins.pulse, _of(present, label.tags[0], Life.PULSE)))
@@ -173,49 +153,6 @@ def _boxes(label: _Label, present: list[Rule]) -> list[dict[str, Any]]:
         {"number": n, "ports": ports, "state": state(n), "flows": max(flows[n, 0], flows[n, 1])}
         for n, ports in ((int(number), ports) for number, ports in label.boxes.items())
     ]
-
-
-def _epoch(old: list[Rule], classes: Classes) -> int:
-    """Tags of the old rules may still be on their way, and must not look like the new ones'."""
-    if not old:
-        return classes.fingerprint % EPOCHS
-    mark, epoch = divmod(old[0].value("cookie") & 0xFFFFFFFF, 16)
-    return (epoch + (mark != classes.fingerprint >> 20)) % EPOCHS
-
-
-def _check_update(old: _Label, new: _Label) -> None:
-    """These changes would lead established connections astray."""
-    moved = [
-        n for n, pair in new.boxes.items() for m, was in old.boxes.items() if pair == was and n != m
-    ]
-    if old.networks != new.networks:
-        what = "are between the ports {} and {}; give this chain other tags, or".format(
-            *old.networks
-        )
-    elif old.table != new.table:
-        what = f"start at table {old.table}; keep that, or"
-    elif old.room and not new.room:
-        what = "are for a pool; give the box its number, or"
-    elif old.room and moved:
-        what = f"have another number for box {moved[0]}; keep that, or"
-    elif old.room and old.room != new.room and old.translates:
-        what = f"divide ports among {old.room} boxes; keep that room, or"
-    else:
-        return
-    raise UsageError(f"the rules with the tags from {old.tags[0]} {what} remove them first")
-
-
-def _check_neighbour(other: _Label, new: _Label) -> None:
-    theirs = "the chain with the tags {} to {}".format(*other.tags)
-    if other.tags[0] <= new.tags[1] and new.tags[0] <= other.tags[1]:
-        raise UsageError(f"{theirs} has some of these tags; give each chain its own")
-    if not {*other.networks, *other.box_ports} & {*new.networks, *new.box_ports}:
-        return
-    sides = [{pair[side] for c in (other, new) for pair in c.boxes.values()} for side in (0, 1)]
-    if other.networks != new.networks or sides[0] & sides[1]:
-        raise UsageError(f"{theirs} uses some of these ports in another way")
-    if other.traffic == new.traffic:
-        raise UsageError(f"{theirs} has the same traffic; give each chain its own")
 
 
 def _check_room(present: list[Rule], lines: list[str], table: int) -> None:

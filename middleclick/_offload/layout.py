@@ -7,10 +7,10 @@ from middleclick._native import lib
 from middleclick._offload.matches import Part, mac, text
 from middleclick._offload.wiring import Port, Wiring
 
-# A cookie is the mark, the first tag, the life, and for a static rule some of the fingerprint and
-# the epoch. The bits in between are 0.
-MARK, MARK_BITS = 0x4D43 << 48, 0xFFFF << 48
-CHAIN_BITS = MARK_BITS | 0xFFF << 36
+# A cookie is OURS, the first tag, the life, and for a static rule some of the fingerprint and
+# the epoch.
+OURS, OURS_BITS = 0x4D43 << 48, 0xFFFF << 48
+CHAIN_BITS = OURS_BITS | 0xFFF << 36
 LIFE_BITS = CHAIN_BITS | 0xF << 32
 EPOCHS = 4
 
@@ -30,24 +30,35 @@ class Table(enum.IntEnum):
 
     GATE = 0
     VERDICT = 48
-    LOOK_UP = 49
-    CHOOSE = 50
-    HASH = 51
-    BUCKET = 52
-    DELIVER = 53
-    COPY = 54
-    LEAVE = 55
+    HELD = 49
+    LOOK_UP = 50
+    CHOOSE = 51
+    HASH = 52
+    BUCKET = 53
+    DELIVER = 54
+    COPY = 55
+    LEAVE = 56
     # Only by resubmitting:
-    KEY = 56
-    PULSES = 57
-    PINS = 58
-    LEARN = 59
-    COPY_ONE = 60
+    KEY = 57
+    PULSES = 58
+    PINS = 59
+    LEARN = 60
+    COPY_ONE = 61
     LABEL = 63
 
 
 def cookie(first_tag: int, life: Life = Life.STATIC) -> int:
-    return MARK | first_tag << 36 | life << 32
+    return OURS | first_tag << 36 | life << 32
+
+
+def mark(fingerprint: int) -> int:
+    """What a cookie has of it."""
+    return fingerprint >> 20
+
+
+def version(static_cookie: int) -> tuple[int, int]:
+    """Its `mark` and its epoch."""
+    return divmod(static_cookie & 0xFFFFFFFF, 16)
 
 
 def port(given: Port) -> str:
@@ -66,7 +77,7 @@ class Book:
         self.first_tag = wiring._tags[0]
         self.identity: Part = "metadata", self.first_tag << 52, 0xFFF << 52
         self.lines: list[str] = []
-        self._cookie = cookie(self.first_tag) | fingerprint >> 20 << 4 | epoch
+        self._cookie = cookie(self.first_tag) | mark(fingerprint) << 4 | epoch
         self._priority_bits = epoch << 1 | wiring._is_pool
 
     def number(self, table: int) -> int:

@@ -46,7 +46,8 @@ class Ofctl:
             )
         except subprocess.TimeoutExpired:
             raise MiddleClickError(
-                f"the switch {self.bridge} has not answered in {_SECONDS} s"
+                f"the switch {self.bridge} has not answered in {_SECONDS} s; it has either all of a"
+                " change, or none"
             ) from None
         if result.returncode:
             raise self._failure(result.stderr)
@@ -64,7 +65,7 @@ class Ofctl:
                 f"the switch {self.bridge} does not allow OpenFlow 1.3; add OpenFlow13 to the"
                 " bridge's protocols"
             )
-        if re.search("not a bridge or a socket|failed to (connect|open socket)", said):
+        if re.search("not a bridge or a socket|failed to (connect|open)|connecting to", said):
             return MiddleClickError(
                 f"cannot reach the switch {self.bridge}; is ovs-vswitchd running, and may this user"
                 f" talk to it? ({lines[-1]:.200})"

@@ -3,9 +3,10 @@
 import re
 from typing import NamedTuple
 
-from middleclick._offload import pool
+from middleclick._offload import registers
 from middleclick._offload.layout import OUTSIDE
 from middleclick._offload.ofctl import Rule
+from middleclick._offload.pool import CLOSED_SECONDS
 
 
 class Pin(NamedTuple):
@@ -18,19 +19,19 @@ class Pin(NamedTuple):
     @classmethod
     def of(cls, rule: Rule) -> "Pin | None":
         """None for the rule that stands for all of an inherited box's connections."""
-        if "xxreg0" not in rule.fields and "reg0" not in rule.fields:
+        if "reg8" not in rule.fields:
             return None
         bits, loaded = rule.value("reg9"), _loaded(rule, "NXM_NX_REG11")
-        is_lasting = bool(pool.IS_LASTING.read(bits))
-        box = (pool.LASTING_PIN if is_lasting else pool.FRESH_PIN).read(loaded)
+        is_lasting = bool(registers.IS_LASTING.read(bits))
+        box = (registers.LASTING_PIN if is_lasting else registers.FRESH_PIN).read(loaded)
         side = bool(rule.value("metadata") & OUTSIDE)
-        return cls(rule, box, side, bool(pool.IS_TCP.read(bits)), is_lasting)
+        return cls(rule, box, side, bool(registers.IS_TCP.read(bits)), is_lasting)
 
     @property
     def is_open(self) -> bool:
         """Whether it is of a flow that is under way."""
         if self.is_tcp:
-            return self.is_lasting and self.rule.value("idle_timeout") > pool.CLOSED_SECONDS
+            return self.is_lasting and self.rule.value("idle_timeout") > CLOSED_SECONDS
         return True
 
     def probe(self) -> bytes:
@@ -42,17 +43,21 @@ class Pin(NamedTuple):
         bits, ports = rule.value("reg9"), rule.value("reg8")
         words = b"".join(rule.value(f"reg{n}").to_bytes(4) for n in range(8))
         segment = dpkt.tcp.TCP(
-            sport=pool.FAR_PORT.read(ports), dport=pool.NEAR_PORT.read(ports), flags=dpkt.tcp.TH_ACK
+            sport=registers.FAR_PORT.read(ports),
+            dport=registers.NEAR_PORT.read(ports),
+            flags=dpkt.tcp.TH_ACK,
         )
-        if pool.IS_IPV6.read(bits):
+        if registers.IS_IPV6.read(bits):
             packet = dpkt.ip6.IP6(src=words[16:], dst=words[:16], nxt=6, hlim=64, plen=len(segment))
             packet.p = 6
         else:
             packet = dpkt.ip.IP(src=words[28:], dst=words[12:16], p=6)
         packet.data = segment
         macs = (_loaded(rule, f"OXM_OF_PKT_REG{n}").to_bytes(6) for n in (6, 7))
-        tag = (0x8100 << 16 | pool.VLAN.read(bits)).to_bytes(4) * pool.IS_TAGGED.read(bits)
-        ethertype = b"\x86\xdd" if pool.IS_IPV6.read(bits) else b"\x08\x00"
+        tag = (0x8100 << 16 | registers.VLAN.read(bits)).to_bytes(4) * registers.IS_TAGGED.read(
+            bits
+        )
+        ethertype = b"\x86\xdd" if registers.IS_IPV6.read(bits) else b"\x08\x00"
         return b"".join([*macs, tag, ethertype, bytes(packet)])
 
 

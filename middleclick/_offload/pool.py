@@ -9,12 +9,38 @@ import hashlib
 import ipaddress
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from middleclick._errors import ChainError
 from middleclick._native import lib
 from middleclick._offload.layout import LEAVING, Book, Life, Table, cookie, port, side_bit
-from middleclick._offload.matches import Part, mac
+from middleclick._offload.matches import mac
+from middleclick._offload.registers import (
+    ASKED,
+    BOX,
+    BUCKET,
+    FAR,
+    FAR_MAC,
+    FAR_PORT,
+    FRESH_PIN,
+    IS_IPV6,
+    IS_LASTING,
+    IS_PINNED,
+    IS_TAGGED,
+    IS_TCP,
+    LASTING_PIN,
+    NEAR,
+    NEAR_MAC,
+    NEAR_PORT,
+    ONWARD,
+    RESET,
+    SYN,
+    TAG,
+    UDP,
+    VLAN,
+    WHAT,
+    is_alive,
+    pulse_bits,
+)
 from middleclick._offload.wiring import MOST_BOXES
 from middleclick._plan import Plan
 from middleclick._plan.split import Split, Unsplittable, choose_split
@@ -24,51 +50,8 @@ PIN_LIMIT = 400_000
 CLOSED_SECONDS = 120
 _OPENING_SECONDS = 75
 _BUCKETS = 256
-
-
-class Bits(NamedTuple):
-    """Part of a register."""
-
-    register: str
-    low: int
-    width: int
-
-    def __str__(self) -> str:
-        return f"{self.register}[{self.low}..{self.low + self.width - 1}]"
-
-    def load(self, value: int) -> str:
-        return f"load:{value:#x}->{self}"
-
-    def has(self, value: int) -> Part:
-        return self.register, value << self.low, (1 << self.width) - 1 << self.low
-
-    def read(self, register: int) -> int:
-        return register >> self.low & (1 << self.width) - 1
-
-
-# A flow as one side of the switch sees it. The near end is on that side's network.
-NEAR, FAR = Bits("xxreg0", 0, 128), Bits("xxreg1", 0, 128)
-NEAR_PORT, FAR_PORT = Bits("reg8", 16, 16), Bits("reg8", 0, 16)
-VLAN, IS_TCP, IS_IPV6 = Bits("reg9", 0, 12), Bits("reg9", 12, 1), Bits("reg9", 13, 1)
-IS_TAGGED, IS_LASTING = Bits("reg9", 14, 1), Bits("reg9", 15, 1)
-NEAR_MAC, FAR_MAC = Bits("xreg6", 0, 48), Bits("xreg7", 0, 48)
-# A packet's business. What it is, is one of the constants below.
-_WHAT, _ASKED, _BUCKET = Bits("reg9", 16, 3), Bits("reg9", 19, 5), Bits("reg9", 24, 8)
-_BOX, FRESH_PIN, LASTING_PIN = Bits("reg11", 0, 5), Bits("reg11", 5, 5), Bits("reg11", 10, 5)
-_IS_PINNED, _TAG = Bits("reg11", 15, 1), Bits("reg11", 16, 12)
-_OTHER, _UDP, _SYN, _ONWARD, _RESET = range(5)
-
 _FAMILIES = (("", "ip_src", "ip_dst", 32), ("6", "ipv6_src", "ipv6_dst", 128))
-_TCP_FLAGS = {_SYN: "+syn", _ONWARD: "-syn-rst", _RESET: "-syn+rst"}
-
-
-def pulse_bits(number: int) -> Bits:
-    """The lower says that the box is alive, and the upper that it takes new flows."""
-    return Bits("reg10", 2 * (number - 1), 2)
-
-
-def _is_alive(number: int) -> Part:
-    return pulse_bits(number)._replace(width=1).has(1)
+_TCP_FLAGS = {SYN: "+syn", ONWARD: "-syn-rst", RESET: "-syn+rst"}
 
 
 def _split(plan: Plan) -> Split:
@@ -97,14 +80,14 @@ class Pool:
 
     @staticmethod
     def choose(number: int) -> str:
-        return _BOX.load(number)
+        return BOX.load(number)
 
     def take(self, kind: int) -> str:
         """Actions for a packet that a box is to get with this `mc_tag`."""
         return f"{self._tag(kind)},{self._book.go(Table.LOOK_UP)}"
 
     def _tag(self, kind: int) -> str:
-        return _TAG.load(self._book.vlan(kind))
+        return TAG.load(self._book.vlan(kind))
 
     def _learn(self, table: Table, life: Life, *fields: str) -> str:
         book = self._book
@@ -121,7 +104,7 @@ class Pool:
                 Life.PULSE,
                 f"hard_timeout={PULSE_SECONDS}",
                 f"metadata[52..63]={book.first_tag}",
-                f"{_ASKED}={number}",
+                f"{ASKED}={number}",
                 pulse_bits(number).load(bits),
             )
             yield f"dl_src={source}", learn
@@ -132,17 +115,17 @@ class Pool:
         book.add(
             Table.PULSES,
             1,
-            [f"hard_timeout={PULSE_SECONDS}", _ASKED.has(number)],
+            [f"hard_timeout={PULSE_SECONDS}", ASKED.has(number)],
             pulse_bits(number).load(3),
             life=Life.PULSE,
         )
-        for what in _ONWARD, _RESET:
-            match = f"hard_timeout={self._tcp_seconds}", IS_LASTING.has(1), _WHAT.has(what)
-            book.add(Table.PINS, 0, match, load, _IS_PINNED.load(1), life=Life.PIN)
+        for what in ONWARD, RESET:
+            match = f"hard_timeout={self._tcp_seconds}", IS_LASTING.has(1), WHAT.has(what)
+            book.add(Table.PINS, 0, match, load, IS_PINNED.load(1), life=Life.PIN)
 
     def write(self) -> None:
         book = self._book
-        pulses = [f"{_ASKED.load(number)},{book.call(Table.PULSES)}" for number in self._boxes]
+        pulses = [f"{ASKED.load(number)},{book.call(Table.PULSES)}" for number in self._boxes]
         key, pins = book.call(Table.KEY), book.call(Table.PINS)
         book.add(
             Table.LOOK_UP,
@@ -159,7 +142,8 @@ class Pool:
             learn = book.call(Table.LEARN)
             book.add(Table.LEAVE, 0, [side_bit(side)], key, learn, f"output:{port(network)}")
         self._keys()
-        self._pins()
+        if self._plan.connection_test or any(place.size for place in self._plan.placements):
+            self._pins()
         self._choices()
         self._hashes()
         self._buckets()
@@ -167,7 +151,7 @@ class Pool:
 
     def _keys(self) -> None:
         """In a match, a first fragment's ports are 0. An action still gets the real ones."""
-        kinds = [("udp", "", _UDP), *(("tcp", f"tcp_flags={f}", w) for w, f in _TCP_FLAGS.items())]
+        kinds = [("udp", "", UDP), *(("tcp", f"tcp_flags={f}", w) for w, f in _TCP_FLAGS.items())]
         for family, leaving, (name, flags, what) in itertools.product(_FAMILIES, (0, 1), kinds):
             six, *addresses, width = family
             ends = (NEAR, NEAR_PORT, NEAR_MAC), (FAR, FAR_PORT, FAR_MAC)
@@ -190,29 +174,33 @@ class Pool:
                 f"move:vlan_tci[0..11]->{VLAN},move:vlan_tci[12]->{IS_TAGGED}",
                 IS_TCP.load(name == "tcp"),
                 IS_IPV6.load(bool(six)),
-                _WHAT.load(what),
+                WHAT.load(what),
             )
 
     def _pins(self) -> None:
         key = "metadata[52..63]", "metadata[48]", str(NEAR), str(FAR), "reg8[]", "reg9[0..14]"
-        fresh = f"{IS_LASTING}=0", f"load:{_BOX}->{FRESH_PIN}"
+        fresh = f"{IS_LASTING}=0", f"load:{BOX}->{FRESH_PIN}"
         lasting = (
             f"{IS_LASTING}=1",
-            f"load:{_BOX}->{LASTING_PIN}",
-            _IS_PINNED.load(1),
+            f"load:{BOX}->{LASTING_PIN}",
+            IS_PINNED.load(1),
             *(f"load:{field}->{field}" for field in (NEAR_MAC, FAR_MAC)),
         )
         for what, time, effect in (
-            (_UDP, f"idle_timeout={self._udp_seconds}", fresh),
-            (_SYN, f"hard_timeout={_OPENING_SECONDS}", fresh),
+            (UDP, f"idle_timeout={self._udp_seconds}", fresh),
+            (SYN, f"hard_timeout={_OPENING_SECONDS}", fresh),
             (
-                _ONWARD,
+                ONWARD,
                 f"idle_timeout={self._tcp_seconds},fin_idle_timeout={CLOSED_SECONDS}",
                 lasting,
             ),
         ):
             learn = self._learn(Table.PINS, Life.PIN, time, f"limit={PIN_LIMIT}", *key, *effect)
-            self._book.add(Table.LEARN, 0, [_WHAT.has(what)], learn)
+            self._book.add(Table.LEARN, 0, [WHAT.has(what)], learn)
+        # An end that is reset sends no FIN, so the reset itself has to shorten that end's pin.
+        self._book.add(
+            Table.LEARN, 0, [WHAT.has(RESET)], IS_LASTING.load(1), self._book.call(Table.PINS)
+        )
 
     def _choices(self) -> None:
         book = self._book
@@ -220,20 +208,20 @@ class Pool:
         for family in "ip", "ipv6":
             book.add(Table.CHOOSE, 7, [family, "nw_frag=later"], self._tag(lib.MC_TAG_COPY), hashed)
         for number in self._boxes:
-            alive, chosen = _is_alive(number), self.choose(number)
+            alive, chosen = is_alive(number), self.choose(number)
             # The answer to a SYN may have been the last that the box sent this way.
-            match = [alive, FRESH_PIN.has(number), _WHAT.has(_ONWARD)]
+            match = [alive, FRESH_PIN.has(number), WHAT.has(ONWARD)]
             book.add(Table.CHOOSE, 6, match, chosen, book.call(Table.LEARN), deliver)
             book.add(Table.CHOOSE, 5, [alive, FRESH_PIN.has(number)], chosen, deliver)
             book.add(Table.CHOOSE, 4, [alive, LASTING_PIN.has(number)], chosen, deliver)
             ports = FAR_PORT._replace(low=1, width=book.wiring._room.bit_length() - 1)
             for address in self._outside_addresses():
-                for what in _UDP, *_TCP_FLAGS:
-                    share = address, alive, side_bit(1), _WHAT.has(what), ports.has(number - 1)
+                for what in UDP, *_TCP_FLAGS:
+                    share = address, alive, side_bit(1), WHAT.has(what), ports.has(number - 1)
                     book.add(Table.CHOOSE, 2, share, chosen, deliver)
-        for what in _ONWARD, _RESET:
+        for what in ONWARD, RESET:
             orphan = self._tag(lib.MC_TAG_ORPHAN)
-            book.add(Table.CHOOSE, 3, [_IS_PINNED.has(1), _WHAT.has(what)], orphan, hashed)
+            book.add(Table.CHOOSE, 3, [IS_PINNED.has(1), WHAT.has(what)], orphan, hashed)
         book.add(Table.CHOOSE, 0, [], hashed)
 
     def _outside_addresses(self) -> list[str]:
@@ -250,7 +238,7 @@ class Pool:
         book, split = self._book, self._split
         by_ports = not split.listed_keys and split.ends[0].port
         fields = "symmetric_l3l4+udp" if by_ports else "symmetric_l3"
-        hashing = f"multipath({fields},0,modulo_n,{_BUCKETS},0,{_BUCKET})"
+        hashing = f"multipath({fields},0,modulo_n,{_BUCKETS},0,{BUCKET})"
         onward = book.go(Table.BUCKET)
         book.add(Table.HASH, 0, [], hashing, onward)
         for family, side, name in itertools.product(_FAMILIES, (0, 1), ("ip", "tcp", "udp")):
@@ -283,7 +271,7 @@ class Pool:
         deliver = book.go(Table.DELIVER)
         for number in self._boxes:
             book.add(
-                Table.BUCKET, MOST_BOXES - number, [_is_alive(number)], self.choose(number), deliver
+                Table.BUCKET, MOST_BOXES - number, [is_alive(number)], self.choose(number), deliver
             )
         taking = [number for number in self._boxes if number not in book.wiring._draining]
         for bucket in range(_BUCKETS):
@@ -291,23 +279,23 @@ class Pool:
                 range(1, MOST_BOXES + 1), key=lambda n: hashlib.sha256(bytes([bucket, n])).digest()
             )
             for number in taking:
-                match = [_BUCKET.has(bucket), pulse_bits(number).has(3)]
+                match = [BUCKET.has(bucket), pulse_bits(number).has(3)]
                 priority = MOST_BOXES + ranked.index(number)
                 book.add(Table.BUCKET, priority, match, self.choose(number), deliver)
 
     def _deliveries(self) -> None:
         book = self._book
-        tagging = f"{book.push(lib.MC_TAG_UNKNOWN)},move:{_TAG}->vlan_tci[0..11]"
+        tagging = f"{book.push(lib.MC_TAG_UNKNOWN)},move:{TAG}->vlan_tci[0..11]"
         for (number, ports), side in itertools.product(self._boxes.items(), (0, 1)):
             output = f"output:{port(ports[side])}"
-            match = [_BOX.has(number), side_bit(side)]
+            match = [BOX.has(number), side_bit(side)]
             book.add(Table.DELIVER, 0, match, tagging, output, book.go(Table.COPY))
-            match = [_ASKED.has(number), _is_alive(number), side_bit(side)]
+            match = [ASKED.has(number), is_alive(number), side_bit(side)]
             book.add(Table.COPY_ONE, 0, match, output)
         for number in self._boxes:
-            book.add(Table.COPY_ONE, 1, [_ASKED.has(number), _BOX.has(number)])
+            book.add(Table.COPY_ONE, 1, [ASKED.has(number), BOX.has(number)])
         retag = f"load:{book.vlan(lib.MC_TAG_COPY)}->vlan_tci[0..11]"
-        copies = [f"{_ASKED.load(number)},{book.call(Table.COPY_ONE)}" for number in self._boxes]
+        copies = [f"{ASKED.load(number)},{book.call(Table.COPY_ONE)}" for number in self._boxes]
         for copied in self._copied():
             book.add(Table.COPY, 1, [copied], retag, *copies)
         book.add(Table.COPY, 0, [])

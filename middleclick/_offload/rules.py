@@ -1,6 +1,8 @@
 """The rules for one chain. Those for a lone box use nothing beyond OpenFlow 1.3 but masks on ports,
 and matches on TCP flags and fragments."""
 
+from collections.abc import Sequence
+
 from middleclick._chain import Chain
 from middleclick._errors import ChainError, UsageError
 from middleclick._filter import Filter, diagram
@@ -8,7 +10,15 @@ from middleclick._native import lib
 from middleclick._offload.classes import Classes
 from middleclick._offload.fate import Fate
 from middleclick._offload.layout import EPOCHS, LEAVING, ODD, OUTSIDE, Book, Table, port, side_bit
-from middleclick._offload.matches import OTHER_PROTOCOL, OTHER_TYPE, Speller, TooMany, mac, text
+from middleclick._offload.matches import (
+    OTHER_PROTOCOL,
+    OTHER_TYPE,
+    Match,
+    Speller,
+    TooMany,
+    mac,
+    text,
+)
 from middleclick._offload.pool import Pool
 from middleclick._offload.sight import IP, IP6, Sight
 from middleclick._offload.wiring import Wiring
@@ -42,8 +52,11 @@ def export_openflow(chain: Chain, wiring: Wiring | None = None) -> str:
 
 
 class Rules:
-    def __init__(self, classes: Classes, wiring: Wiring, epoch: int) -> None:
-        self._classes, self._wiring = classes, wiring
+    def __init__(
+        self, classes: Classes, wiring: Wiring, epoch: int, held: Sequence[Match] = ()
+    ) -> None:
+        """The packets in `held` never go round the box."""
+        self._classes, self._wiring, self._held = classes, wiring, held
         self.book = Book(wiring, classes.fingerprint, epoch)
         self.pool = Pool(self.book, classes.plan) if wiring._is_pool else None
         self._entrances()
@@ -89,7 +102,7 @@ class Rules:
             for group in classes.plan.groups
             for test in group
         )
-        for match in _ODD + _ODD_ICMP * has_icmp if classes.questions else ():
+        for match in _ODD + _ODD_ICMP * has_icmp if classes.questions or self._held else ():
             book.add(Table.GATE, 4, [match], mark(ODD), book.go(Table.VERDICT))
         for ethertype in classes.ethertypes:
             named = f"dl_type={ethertype:#06x}"
@@ -110,18 +123,25 @@ class Rules:
     def _verdicts(self) -> None:
         book, classes = self.book, self._classes
         for side in 0, 1:
+            passing = f"output:{port(self._wiring._networks[not side])}"
+            unknown = self._to_box(side, lib.MC_TAG_UNKNOWN)
+            if self._held:
+                for match in self._held:
+                    book.add(Table.HELD, 1, [side_bit(side), *match], unknown)
+                book.add(Table.HELD, 0, [side_bit(side)], passing)
+                passing = book.go(Table.HELD)
             for case in classes.cases:
                 fate = case.fates[side]
                 if fate is Fate.BOX and case.number is None:
                     continue
                 action = {
                     Fate.DROP: "drop",
-                    Fate.PASS: f"output:{port(self._wiring._networks[not side])}",
+                    Fate.PASS: passing,
                     Fate.BOX: self._to_box(side, classes.kind(case.number)),
                 }[fate]
                 answers = "metadata", case.value, case.mask | ODD
                 book.add(Table.VERDICT, 1, [side_bit(side), answers], action)
-            book.add(Table.VERDICT, 0, [side_bit(side)], self._to_box(side, lib.MC_TAG_UNKNOWN))
+            book.add(Table.VERDICT, 0, [side_bit(side)], unknown)
 
     def _to_box(self, side: int, kind: int) -> str:
         if self.pool:

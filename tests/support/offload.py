@@ -29,8 +29,8 @@ class Mark(PacketVNF):
 
     def process(self, batch):
         for packet in filter(ours, batch):
-            # Without the checksum of an edited datagram, which a live box leaves to the kernel.
-            count, frame = self.count(batch), bytes(packet)[:40] + bytes(packet)[-8:]
+            # Without the transport's checksum, which a live box can leave to the kernel.
+            count, frame = self.count(batch), bytes(packet)[:40] + len(packet).to_bytes(2)
             client = bool(count and packet.from_client)
             self.emit("saw", by=self.name, frame=frame.hex(), count=count, client=client)
 
@@ -47,7 +47,8 @@ class Move(Mark):
 
     def process(self, batch):
         for packet in batch:
-            packet.dport = 53
+            if packet.dport is not None:
+                packet.dport = 53
 """
 
 

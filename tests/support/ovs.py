@@ -124,10 +124,10 @@ class Switch:
                 self._plug(f"{name}{number}", port)
         return ports
 
-    def apply(self, chain_file, pool=None, **options):
+    def apply(self, chain_file, pool=None, forget=False, **options):
         """For host 1 alone, or for a pool of hosts by their numbers."""
         boxes = {number: self.ports(number) for number in pool} if pool else self.ports(1)
-        self.bridge.apply(load_chain(chain_file), Wiring(1, 2, boxes, **options))
+        self.bridge.apply(load_chain(chain_file), Wiring(1, 2, boxes, **options), forget=forget)
 
     def run(self, chain_file, *options, host=1):
         self.ports(host)

@@ -28,10 +28,11 @@ def answer(packet, **changes):
     """The same packet the other way."""
     back = Ether(bytes(packet))
     back.src, back.dst = back.dst, back.src
-    back[1].src, back[1].dst = back[1].dst, back[1].src
-    back[2].sport, back[2].dport = back[2].dport, back[2].sport
+    network = back[IP if IP in back else IPv6]
+    network.src, network.dst = network.dst, network.src
+    network.sport, network.dport = network.dport, network.sport
     for name, value in changes.items():
-        setattr(back[2], name, value)
+        setattr(network.payload, name, value)
     return resealed(back)
 
 
