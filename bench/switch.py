@@ -46,7 +46,7 @@ def sorted_traffic(chain: Path, rng: random.Random) -> dict[str, list[bytes]]:
         while min(map(len, kinds.values())) < 1000:
             port, source = rng.randrange(1, 2000), bytes([198, 18, *rng.randbytes(2)])
             passes = box.push(frame := frames.udp_frame(64, port, source), 0, 0)
-            kinds["dropped" if not passes else "wanted" if port < 1000 else "unwanted"].append(
+            kinds["dropped" if not passes else "wanted" if port >= 1000 else "unwanted"].append(
                 frame
             )
     return {kind: found[:1000] for kind, found in kinds.items()}
@@ -88,7 +88,7 @@ def firewall() -> None:
         switch = Switch(lab)
         switch.ports(1)
         rules = [rule() for _ in range(1000)]
-        chain = write(lab, f"Firewall({rules}), FlowCounter().on(IP('udp src portrange 1-999'))")
+        chain = write(lab, f"Firewall({rules}), FlowCounter().on(IP('udp src portrange 1000-1999'))")
         started = time.perf_counter()
         switch.apply(chain)
         took, count = time.perf_counter() - started, switch.bridge.status()[0]["rules"]

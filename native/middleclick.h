@@ -283,8 +283,9 @@ typedef struct {
     bool used;
 } mc_class;
 
-/* A hello goes to the prefix and the first tag, from 02:00:00:ROOM:NUMBER:STATE. The answer comes
- * from the fingerprint, to the prefix, the pool's room and the box's number. */
+/* A hello goes to the prefix and the first tag, from 02, two bytes of the time in seconds, the
+ * pool's room, the box's number and its state. The answer comes from the fingerprint, to the
+ * prefix, the room and the number. */
 #define MC_HELLO_TYPE 0x88b5
 #define MC_HELLO_PREFIX 0x034d4300
 

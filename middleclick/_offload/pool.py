@@ -107,7 +107,9 @@ class Pool:
                 f"{ASKED}={number}",
                 pulse_bits(number).load(bits),
             )
-            yield f"dl_src={source}", learn
+            # Reading the time keeps the switch's cache from taking the hello for over a second. A
+            # busy switch is slow to renew what its cache has hidden from it.
+            yield f"dl_src={source}/ff:00:00:ff:ff:ff", f"move:eth_src[24..39]->{NEAR_PORT},{learn}"
 
     def inherit(self, number: int) -> None:
         """For a box that was alone until now: its connections have no pins, and it has no pulse."""

@@ -20,6 +20,7 @@ static void say_hello(mc_wire *w) {
     uint8_t data[60] = {[6] = 2, [9] = t->box.room, [10] = t->box.number, [11] = t->state};
     mc_put32(data, MC_HELLO_PREFIX);
     mc_put16(data + 4, w->config.first_tag);
+    mc_put16(data + 7, (uint32_t)(w->time / MC_SECOND));
     mc_put16(data + MACS, MC_HELLO_TYPE);
     w->ports->send(w->ports, MC_INSIDE,
                    &(mc_frame){.data = data, .len = sizeof data, .link = MC_LINK_ETHERNET});
