@@ -172,6 +172,7 @@ def alone(chain_file, script):
         for number, (frame, side) in enumerate((f, s) for burst, s in script for f in burst):
             for sent in box.push(frame, side, 10**18 + number):
                 arrived[not sent.side].append(sent.frame)
+        box.finish()  # VNFs see the resets with which a box stops
         return arrived, _seen(box.events)
 
 
