@@ -88,7 +88,9 @@ def firewall() -> None:
         switch = Switch(lab)
         switch.ports(1)
         rules = [rule() for _ in range(1000)]
-        chain = write(lab, f"Firewall({rules}), FlowCounter().on(IP('udp src portrange 1000-1999'))")
+        chain = write(
+            lab, f"Firewall({rules}), FlowCounter().on(IP('udp src portrange 1000-1999'))"
+        )
         started = time.perf_counter()
         switch.apply(chain)
         took, count = time.perf_counter() - started, switch.bridge.status()[0]["rules"]

@@ -7,7 +7,7 @@ import signal
 import threading
 
 import pytest
-from scapy.layers.inet import IP, TCP, UDP
+from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.l2 import LLC, SNAP, Dot1AD, Dot1Q, Dot3
 
 from middleclick import Chain, MiddleClickError, Tenant, Wiring, explain, load_chain
@@ -16,7 +16,7 @@ from middleclick.vnfs import FlowCounter
 from support import live, offload
 from support.live import Line, carry, until
 from support.ovs import Taps
-from support.packets import ETHER, V4, answer, frames, udp
+from support.packets import ETHER, V4, answer, frames, tcp, udp
 from support.tools import middleclick
 
 BARRIERS = f"FlowCounter().on(Ethernet({Taps.BARRIER!r}))"
@@ -31,7 +31,9 @@ def taps(lab, switch):
 
 
 def across(taps, *packets, side=0):
+    """As many must arrive. A barrier can overtake them, through another worker or chain."""
     taps.send(packets, side)
+    until(lambda: taps.send([], side) or len(taps.arrived[not side]) >= len(packets))
     return taps.take()[not side]
 
 
@@ -44,8 +46,29 @@ def counters(box):
 
 @pytest.mark.parametrize("seeds", [range(n, n + 4) for n in (0, 4, 8)], ids=str)
 def test_switch_and_box_do_what_the_box_alone_does(seeds, switch, taps):
-    found = [offload.compare(switch, taps, seed)[1] for seed in seeds]
+    found = [offload.compare_random(switch, taps, seed) for seed in seeds]
     assert sum(counters["tags_trusted"] for counters in found) > 100
+
+
+def test_packets_that_only_their_flow_makes_wanted(switch, taps, tmp_path):
+    syn, datagram = tcp("S", dport=60000), udp(sport=7, dport=53)
+    later = tcp("A", b"data", dport=60000)
+    error = ETHER / IP(src=V4.dst, dst=V4.src) / ICMP(type=3, code=3) / bytes(datagram[IP])
+    hidden = answer(udp(src="192.0.2.99", sport=5000))
+    for row, packets in (
+        ("Count(0, UDP('dst port 53'))", [(datagram, 0), (answer(datagram), 1), (error, 1)]),
+        ("Count(0, TCP('tcp[13] = 2'))", [(syn, 0), (later, 0)]),
+        # Nothing wants the SYN, but without it the end with the higher port would be the client.
+        ("Count(0, IP('tcp src port 60000'))", [(syn, 0), (answer(later), 1)]),
+        (
+            "Firewall(['drop icmp', 'drop src port 53'], stateful=True)",
+            [(datagram, 0), (answer(datagram), 1), (error, 1)],
+        ),
+        ("Switch({'src host 192.0.2.1': [NAT('192.0.2.99')]})", [(udp(), 0), (hidden, 1)]),
+    ):
+        script = [([bytes(packet)], side) for packet, side in packets]
+        chain = offload.write(tmp_path / "chain.py", row)
+        assert offload.compare(switch, taps, chain, script)["frames_out"] >= 2 * len(script)
 
 
 def test_the_box_sees_nothing_of_what_1000_rules_drop_or_nobody_wants(switch, taps, chain_file):
@@ -219,10 +242,8 @@ def test_chains_on_one_host_are_selected_by_their_tags(switch, taps, chain_file)
     for box in boxes:
         box.agreed()
     for side, turn in (0, lambda packet: packet), (1, answer):
-        taps.send(map(turn, packets(b"cat", b"cat", b"cat")), side)
-        until(lambda side=side: taps.send([], side) or len(taps.arrived[not side]) == 3)
-        edited = map(turn, packets(b"100", b"200", b"300"))
-        assert sorted(taps.take()[not side]) == sorted(frames(edited))
+        got = across(taps, *map(turn, packets(b"cat", b"cat", b"cat")), side=side)
+        assert sorted(got) == sorted(frames(map(turn, packets(b"100", b"200", b"300"))))
     switch.bridge.remove((100, 199))
     assert [chain["tags"] for chain in switch.bridge.status()] == [[200, 299], [300, 399]]
     switch.settle()

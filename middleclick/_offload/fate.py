@@ -8,7 +8,7 @@ from middleclick._filter import EVERYTHING, NOTHING, Filter
 from middleclick._native import lib
 from middleclick._offload.questions import Question, Questionnaire, Reading
 from middleclick._packet_vnf import NativeVNF
-from middleclick._plan import Plan, Stage
+from middleclick._plan import Placement, Plan, Stage
 
 ICMP_ERRORS = "icmp[0] = 3 or icmp[0] = 11 or icmp[0] = 12 or (icmp6[0] >= 1 and icmp6[0] <= 4)"
 
@@ -49,7 +49,8 @@ class _Step(NamedTuple):
     any: int
     all: int
     drops: int
-    remembers: bool
+    follows: bool
+    """It keeps a session on the flows that its filter takes."""
     acts: list[Reading]
     """If not empty: it leaves alone the packets for which this is 0."""
     refusals: list[Reading]
@@ -75,6 +76,14 @@ class Judge:
                 self.mirrored.append(questions.ask(tests, per_flow=True, mirrored=True))
         self._is_error = self._ask(Filter.parse(ICMP_ERRORS) if plan.connection_test else NOTHING)
         self._is_rewritten = self._ask(_rewritten(plan))
+        watched = NOTHING
+        for place in plan.placements:
+            if place.per_packet and _reads_its_flow(place):
+                watched |= place.traffic
+        self._is_watched = [
+            questions.ask([(watched, 1)], per_flow=True, mirrored=end) for end in (False, True)
+        ]
+        """Whether another packet of its flow can meet a VNF that tests each packet."""
         self._steps = [self._step(stage) for stage in plan.stages]
 
     def _ask(self, test: Filter) -> list[Reading]:
@@ -88,7 +97,7 @@ class Judge:
         return _Step(
             *stage.selection,
             stage.drops,
-            any(p.size or p.vnf.context.side for p in stage.placements),
+            any(_reads_its_flow(p) and not p.per_packet for p in stage.placements),
             self._ask(Filter.parse(native._acts_on)) if native and native._acts_on else [],
             [self._questions.ask(rules, per_flow=True, mirrored=end) for end in ends],
         )
@@ -111,7 +120,7 @@ class Judge:
         found = []
         for steps in self._steps, self._steps[::-1]:
             fate, *others = {self._walk(steps, word, answers) for word in words}
-            is_needed = fate is Fate.PASS and self._shapes_a_flow(flows)
+            is_needed = fate is Fate.PASS and self._shapes_a_flow(flows, answers)
             found.append(Fate.BOX if others or is_needed else fate)
         return found
 
@@ -137,7 +146,7 @@ class Judge:
             and not Word.of(self._is_error, answers).possible
         )
 
-    def _shapes_a_flow(self, flows: set[Word]) -> bool:
+    def _shapes_a_flow(self, flows: set[Word], answers: Answers) -> bool:
         """A packet that no VNF wants can still tell who the client is, or that a flow has ended."""
         plan = self._plan
         if not any(flow.possible & plan.connection_test for flow in flows):
@@ -147,8 +156,13 @@ class Judge:
         return (
             bool(others)
             or not flow.is_known
-            or any(step.remembers and step.wants(bits) for step in self._steps)
+            or bool(Word.of(self._is_watched, answers).possible)
+            or any(step.follows and step.wants(bits) for step in self._steps)
         )
+
+
+def _reads_its_flow(place: Placement) -> bool:
+    return bool((place.size and not place.level) or place.vnf.context.side)
 
 
 def _rewritten(plan: Plan) -> Filter:

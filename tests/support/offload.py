@@ -89,13 +89,17 @@ def _row(rng, names, depth, most):
     return ", ".join(_vnf(rng, names, depth) for _ in range(rng.randint(depth // 2, most)))
 
 
+def write(path, row):
+    path.write_text(
+        f"{IMPORTS}{HEAD}\nchain = Chain(Mark(-1, Ethernet({Taps.BARRIER!r})), {row})\n"
+    )
+    return path
+
+
 def write_chain(rng, path):
     while True:
-        row = _row(rng, itertools.count(), 2, 4)
-        ends = f"Mark(-1, Ethernet({Taps.BARRIER!r})), {row}"
-        path.write_text(f"{IMPORTS}{HEAD}\nchain = Chain({ends})\n")
         try:
-            with Box(load_chain(path), live=True):
+            with Box(load_chain(write(path, _row(rng, itertools.count(), 2, 4))), live=True):
                 return path
         except ChainError:  # a filter that no traffic of its context can match, or the like
             continue
@@ -171,17 +175,20 @@ def alone(chain_file, script):
     with Box(load_chain(chain_file), live=True) as box:
         for number, (frame, side) in enumerate((f, s) for burst, s in script for f in burst):
             for sent in box.push(frame, side, 10**18 + number):
-                arrived[not sent.side].append(sent.frame)
+                arrived[not sent.side] += [sent.frame] * (sent.frame[6:12] in SOURCES)
         box.finish()  # VNFs see the resets with which a box stops
         return arrived, _seen(box.events)
 
 
-def compare(switch, taps, seed, conversations=120):
-    """Returns the number of frames, and the box's counters."""
+def compare_random(switch, taps, seed):
     rng = random.Random(seed)
     chain_file = write_chain(rng, Path(switch.lab.folder, f"chain{seed}.py"))
-    script = traffic(rng, conversations)
-    switch.apply(chain_file)
+    return compare(switch, taps, chain_file, traffic(rng, 120))
+
+
+def compare(switch, taps, chain_file, script):
+    """Returns the box's counters."""
+    switch.apply(chain_file, forget=True)
     switch.settle()
     box = switch.run(chain_file)
     expected, seen = alone(chain_file, script)
@@ -195,7 +202,7 @@ def compare(switch, taps, seed, conversations=120):
     box.stop()
     # Frames that go round the box overtake the others.
     for side in 0, 1:
-        assert sorted(arrived[side]) == sorted(expected[side]), f"seed {seed}, side {side}"
-    assert _seen(box.events) == seen, f"seed {seed}"
+        assert sorted(arrived[side]) == sorted(expected[side]), chain_file.name
+    assert _seen(box.events) == seen, chain_file.name
     assert not counters["vnf_errors"], box.log
-    return sum(len(burst) for burst, _ in script), counters
+    return counters
