@@ -64,11 +64,16 @@ def test_packets_that_only_their_flow_makes_wanted(switch, taps, tmp_path):
             "Firewall(['drop icmp', 'drop src port 53'], stateful=True)",
             [(datagram, 0), (answer(datagram), 1), (error, 1)],
         ),
+        (
+            f"Switch({{'port 53': [], '{Taps.BARRIER}': [], 'tcp': [Count(0, TCP())]}}, [Drop()])",
+            [(datagram, 0), (error, 1), (error, 1)],
+        ),
         ("Switch({'src host 192.0.2.1': [NAT('192.0.2.99')]})", [(udp(), 0), (hidden, 1)]),
     ):
         script = [([bytes(packet)], side) for packet, side in packets]
         chain = offload.write(tmp_path / "chain.py", row)
-        assert offload.compare(switch, taps, chain, script)["frames_out"] >= 2 * len(script)
+        offload.compare(switch, taps, chain, script)
+        assert any(offload.alone(chain, script)[0][not script[-1][1]])
 
 
 def test_the_box_sees_nothing_of_what_1000_rules_drop_or_nobody_wants(switch, taps, chain_file):

@@ -118,10 +118,40 @@ static const mc_stage *doom(const mc_engine *e, uint64_t tests, uint64_t unknown
     return NULL;
 }
 
+static bool is_unwanted(const mc_engine *e, uint64_t tests) {
+    for (int i = 0; i < e->stage_count; i++) {
+        const mc_stage *s = e->stages[i];
+        if (mc_stage_wants(s, tests) &&
+            !(s->place.kind && s->place.kind == e->config.neighbour_kind))
+            return false;
+    }
+    return true;
+}
+
+/* A switch sends unwanted flows round the box, but their ICMP errors must still take their branch.
+ * So the first of those opens the flow. */
+static mc_flow *open_quoted(mc_engine *e, const mc_lookup *l, const mc_packet *p) {
+    mc_packet quoted;
+    if (!e->config.class_count || !mc_packet_quoted(p, &quoted))
+        return NULL;
+    uint64_t own = classify(e, &quoted), mirrored = classify_mirrored(e, &quoted);
+    if (!((own | mirrored) & e->config.connection_test) ||
+        (own ^ mirrored) & e->config.flow_tests || !is_unwanted(e, own))
+        return NULL;
+    mc_flow *flow = mc_flow_open(e, 0, &l->key, l->hash);
+    if (flow) {
+        flow->client = !p->end;
+        flow->inside = p->frame.from == MC_INSIDE ? p->end : !p->end;
+        flow->guessed = true;
+        flow->tests = own & e->config.flow_tests;
+    }
+    return flow;
+}
+
 static mc_flow *find(mc_engine *e, mc_lookup *l, mc_packet *p) {
     e->count.lookups++;
     mc_flow *flow = mc_table_find(&e->tables[0], &l->key, l->hash);
-    if (flow || !p->related)
+    if (flow || !p->related || (flow = open_quoted(e, l, p)))
         return flow;
     read_key(l, p, false);
     hash_key(e, l);
