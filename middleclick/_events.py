@@ -20,6 +20,11 @@ def make_event(time: int, vnf: str, name: str, flow: Flow | None, fields: Event)
     return event
 
 
+def own_event(seconds: float, name: str, /, **fields: object) -> Event:
+    """One of the box's own, which has no VNF and no flow."""
+    return {"time": seconds, "event": name, "vnf": None, "flow": None, **fields}
+
+
 def plain(value: object) -> Any:
     if value is None or isinstance(value, str | int):
         return value

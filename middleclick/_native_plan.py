@@ -72,14 +72,13 @@ def add_stage(engine: Any, plan: Plan, stage: Stage, host: Host) -> bool:
 
 def _place(plan: Plan, stage: Stage) -> dict[str, Any]:
     first = stage.placements[0]
-    native = first.vnf if isinstance(first.vnf, NativeVNF) else None
     wanted, needed = stage.selection
     return {
         "all": needed,
         "any": wanted,
         "match": first.match,
         "enclosing": sum(way.fork.bits for way in stage.path)
-        | (first.bit if native and native.translates else 0),
+        | (first.bit if first.translates else 0),
         "sharing": sum(way.fork.bits for way in stage.path if way.fork.shares),
         "rivals": sum(1 << s.index for s in plan.stages if s is stage or s.excludes(stage)),
         "slot": stage.slot if stage.layer else first.offset,
@@ -135,7 +134,7 @@ def _stream_vnf(place: Placement, host: Host) -> dict[str, Any]:
 def _packet_vnf(plan: Plan, stage: Stage, host: Host) -> tuple[dict[str, Any], object]:
     (place,) = stage.placements
     vnf, binding = place.vnf, host.bind(place)
-    translates = isinstance(vnf, NativeVNF) and vnf.translates
+    translates = place.translates
     same_as = -1
     if isinstance(vnf, NativeVNF):
         vnf_class, given = vnf._class().pointer, bytes(vnf.options())

@@ -4,7 +4,6 @@ import importlib.util
 import json
 import os
 import platform
-import shutil
 import sys
 from pathlib import Path
 
@@ -12,11 +11,11 @@ from middleclick._bench import report
 from middleclick._bench.boxes import Box
 from middleclick._bench.experiments import EXPERIMENTS
 from middleclick._errors import MiddleClickError, UsageError
-from middleclick.testing._lab import _SYSTEM_PATH
+from middleclick._programs import find_program
 
 
 def _is_installed(program: str | None) -> bool:
-    return not program or bool(shutil.which(program, path=_SYSTEM_PATH))
+    return not program or bool(find_program(program))
 
 
 def _lack(box: Box) -> str | None:

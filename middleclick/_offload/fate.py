@@ -10,7 +10,9 @@ from middleclick._offload.questions import Question, Questionnaire, Reading
 from middleclick._packet_vnf import NativeVNF
 from middleclick._plan import Placement, Plan, Stage
 
-ICMP_ERRORS = "icmp[0] = 3 or icmp[0] = 11 or icmp[0] = 12 or (icmp6[0] >= 1 and icmp6[0] <= 4)"
+ICMP_ERRORS = {"icmp": (3, 11, 12), "icmp6": (1, 2, 3, 4)}
+"""The types that quote a packet."""
+_IS_ERROR = " or ".join(f"{name}[0] = {n}" for name, types in ICMP_ERRORS.items() for n in types)
 
 Answers = Mapping[Question, int]
 
@@ -74,7 +76,7 @@ class Judge:
             self.own.append(questions.ask(tests, per_flow=per_flow))
             if per_flow:
                 self.mirrored.append(questions.ask(tests, per_flow=True, mirrored=True))
-        self._is_error = self._ask(Filter.parse(ICMP_ERRORS) if plan.connection_test else NOTHING)
+        self._is_error = self._ask(Filter.parse(_IS_ERROR) if plan.connection_test else NOTHING)
         self._is_rewritten = self._ask(_rewritten(plan))
         watched = NOTHING
         for place in plan.placements:
@@ -170,7 +172,7 @@ def _rewritten(plan: Plan) -> Filter:
     found = NOTHING
     for stage in plan.stages:
         for place in stage.placements:
-            if isinstance(place.vnf, NativeVNF) and place.vnf.translates:
+            if place.translates:
                 found |= place.traffic.protocols()
             elif place.vnf._rewrites() and any(way.fork.per_flow for way in stage.path):
                 return EVERYTHING

@@ -42,7 +42,7 @@ class Label(NamedTuple):
             wiring._room,
             wiring._traffic,
             wiring._table,
-            any(getattr(place.vnf, "translates", False) for place in classes.plan.placements),
+            any(place.translates for place in classes.plan.placements),
             classes.fingerprint,
             edited(classes.plan),
             [],

@@ -1,13 +1,12 @@
 """Talks to a switch through Open vSwitch's own command."""
 
-import os
 import re
-import shutil
 import subprocess
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from middleclick._errors import MiddleClickError, UsageError
+from middleclick._programs import find_program
 
 _SECONDS = 60
 
@@ -35,8 +34,7 @@ class Ofctl:
         self.bridge = bridge
 
     def _run(self, *arguments: str, more: tuple[str, ...] = (), lines: Iterable[str] = ()) -> str:
-        path = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
-        if not (program := shutil.which("ovs-ofctl", path=path)):
+        if not (program := find_program("ovs-ofctl")):
             raise MiddleClickError("the command ovs-ofctl is missing; install openvswitch-switch")
         command = program, "--protocols=OpenFlow13", "--no-names", *arguments, self.bridge, *more
         given = "".join(f"{line}\n" for line in lines)

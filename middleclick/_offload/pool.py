@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 from middleclick._errors import ChainError
 from middleclick._native import lib
+from middleclick._offload.fate import ICMP_ERRORS
 from middleclick._offload.layout import LEAVING, Book, Life, Table, cookie, port, side_bit
 from middleclick._offload.matches import mac
 from middleclick._offload.registers import (
@@ -77,10 +78,6 @@ class Pool:
             min(int(max((getattr(t, name) for t in timeouts), default=0)) + CLOSED_SECONDS, 65535)
             for name in ("established", "other")
         )
-
-    @staticmethod
-    def choose(number: int) -> str:
-        return BOX.load(number)
 
     def take(self, kind: int) -> str:
         """Actions for a packet that a box is to get with this `mc_tag`."""
@@ -210,7 +207,7 @@ class Pool:
         for family in "ip", "ipv6":
             book.add(Table.CHOOSE, 7, [family, "nw_frag=later"], self._tag(lib.MC_TAG_COPY), hashed)
         for number in self._boxes:
-            alive, chosen = is_alive(number), self.choose(number)
+            alive, chosen = is_alive(number), BOX.load(number)
             # The answer to a SYN may have been the last that the box sent this way.
             match = [alive, FRESH_PIN.has(number), WHAT.has(ONWARD)]
             book.add(Table.CHOOSE, 6, match, chosen, book.call(Table.LEARN), deliver)
@@ -273,7 +270,7 @@ class Pool:
         deliver = book.go(Table.DELIVER)
         for number in self._boxes:
             book.add(
-                Table.BUCKET, MOST_BOXES - number, [is_alive(number)], self.choose(number), deliver
+                Table.BUCKET, MOST_BOXES - number, [is_alive(number)], BOX.load(number), deliver
             )
         taking = [number for number in self._boxes if number not in book.wiring._draining]
         for bucket in range(_BUCKETS):
@@ -283,7 +280,7 @@ class Pool:
             for number in taking:
                 match = [BUCKET.has(bucket), pulse_bits(number).has(3)]
                 priority = MOST_BOXES + ranked.index(number)
-                book.add(Table.BUCKET, priority, match, self.choose(number), deliver)
+                book.add(Table.BUCKET, priority, match, BOX.load(number), deliver)
 
     def _deliveries(self) -> None:
         book = self._book
@@ -305,9 +302,9 @@ class Pool:
     def _copied(self) -> Iterator[str]:
         """What says too little for the switch to find its box."""
         yield from ("ip,nw_frag=later", "ipv6,nw_frag=later")
-        errors = ((3, 11, 12), (1, 2, 3, 4)) if self._plan.connection_test else ((), ())
-        answers = ((0,), (129, 136)) if self._split.translated else ((), ())
-        for name, *types in zip(("icmp", "icmp6"), errors, answers, strict=True):
-            yield from (f"{name},nw_frag=no,icmp_type={n}" for n in itertools.chain(*types))
+        for name, answers in ("icmp", (0,)), ("icmp6", (129, 136)):
+            errors = ICMP_ERRORS[name] if self._plan.connection_test else ()
+            types = errors + (answers if self._split.translated else ())
+            yield from (f"{name},nw_frag=no,icmp_type={n}" for n in types)
         if self._split.translated:
             yield from ("arp,arp_op=2", "icmp,nw_frag=first", "icmp6,nw_frag=first")

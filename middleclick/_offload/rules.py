@@ -20,6 +20,7 @@ from middleclick._offload.matches import (
     text,
 )
 from middleclick._offload.pool import Pool
+from middleclick._offload.registers import BOX
 from middleclick._offload.sight import IP, IP6, Sight
 from middleclick._offload.wiring import Wiring
 from middleclick._plan import compile_chain
@@ -83,7 +84,7 @@ class Rules:
                 book.enter(_RETURN, ports[side], [], f"output:{port(network)}")
                 for match in selected if self.pool else ():
                     leave = start(OUTSIDE * side | LEAVING, Table.LEAVE)
-                    book.enter(level, ports[side], [match], Pool.choose(number), leave)
+                    book.enter(level, ports[side], [match], BOX.load(number), leave)
         for number, (inside, _) in wiring._boxes.items():
             book.enter(_STRANGE_HELLO, inside, _ANY_HELLO)
             book.enter(_HELLO, inside, book.hello(), book.answer(number))
@@ -97,8 +98,9 @@ class Rules:
         def mark(bit: int) -> str:
             return f"write_metadata:{bit:#x}/{bit:#x}"
 
+        icmp = Filter.parse("icmp or icmp6")
         has_icmp = any(
-            (test.filter & Filter.parse("icmp or icmp6")).reads(lib.MC_FIELD_TRANSPORT)
+            (test.filter & icmp).reads(lib.MC_FIELD_TRANSPORT)
             for group in classes.plan.groups
             for test in group
         )

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from middleclick._events import Event
+from middleclick._events import Event, own_event
 from middleclick._faults import logger
 
 _FIRST_WAIT = 3
@@ -40,6 +40,4 @@ class SwitchWatch:
                 ours,
             )
         if self._events:
-            self._events(
-                {"time": time.time(), "event": "switch", "vnf": None, "flow": None, "state": state}
-            )
+            self._events(own_event(time.time(), "switch", state=state))

@@ -56,6 +56,10 @@ class Placement(Fields):
     offset: int = 0
     size: int = 0
 
+    @property
+    def translates(self) -> bool:
+        return isinstance(self.vnf, NativeVNF) and self.vnf.translates
+
 
 class Stage(Fields):
     """One packet VNF, or neighbouring stream VNFs of one layer, which share its reassembly."""

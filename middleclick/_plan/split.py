@@ -94,7 +94,7 @@ def choose_split(plan: Plan, *, live: bool) -> Split:
     if plan.tenants is not None:
         raise Unsplittable("each tenant is one process, which sees all the traffic of its tile")
     stateful = [p for p in plan.placements if p.size or p.vnf._follows_connections()]
-    translators = [p for p in stateful if isinstance(p.vnf, NativeVNF) and p.vnf.translates]
+    translators = [p for p in stateful if p.translates]
     for place in plan.placements:
         other = next((p for p in stateful if p is not place), None)
         if other and place.vnf._rewrites() and place not in translators:

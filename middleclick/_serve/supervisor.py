@@ -16,7 +16,7 @@ from typing import Any
 from middleclick._board import ENGINE, total_counters, vnf_counts, vnfs_by_name
 from middleclick._engine import Summary
 from middleclick._errors import MiddleClickError
-from middleclick._events import Event
+from middleclick._events import Event, own_event
 from middleclick._faults import logger
 from middleclick._files import Path
 from middleclick._live_events import EventFile, open_events
@@ -127,7 +127,7 @@ class Supervisor:
 
     def emit(self, name: str, /, **fields: object) -> None:
         if self._events:
-            self._events({"time": time.time(), "event": name, "vnf": None, "flow": None, **fields})
+            self._events(own_event(time.time(), name, **fields))
 
     def _chores(self) -> None:
         self.systemd.feed_watchdog()

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from middleclick._errors import MiddleClickError
-from middleclick._events import Event
+from middleclick._events import Event, own_event
 from middleclick._faults import logger
 from middleclick._tenants import messages
 from middleclick._tenants.process import Process
@@ -59,8 +59,9 @@ class Listener:
         self._note_fault(f"tenant {tenant.name} {reason}")
         logger().error("tenant %s %s; %s", tenant.name, reason, then)
         if self._events:
-            head = {"time": self._clock(), "event": "tenant_failed", "vnf": None, "flow": None}
-            self._events(head | {"tenant": tenant.name, "reason": reason})
+            self._events(
+                own_event(self._clock(), "tenant_failed", tenant=tenant.name, reason=reason)
+            )
 
 
 def _signed(name: str, text: str) -> str:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -13,9 +12,9 @@ from typing import Any, Self
 
 from middleclick._errors import MiddleClickError
 from middleclick._files import Path
+from middleclick._programs import find_program
 
 _TOOLS = {"nft": "nftables", "ip": "iproute2", "unshare": "util-linux", "nsenter": "util-linux"}
-_SYSTEM_PATH = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 _PATIENCE = 20.0
 _LOSS = """table bridge loss {
     chain forward {
@@ -31,7 +30,7 @@ class LabError(MiddleClickError):
 
 
 def _tool(name: str) -> str:
-    if path := shutil.which(name, path=_SYSTEM_PATH):
+    if path := find_program(name):
         return path
     raise LabError(f"the lab needs the command {name}; install {_TOOLS.get(name, 'it')}")
 

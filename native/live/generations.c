@@ -3,18 +3,15 @@
 #include "live/wire.h"
 
 #define NOBODY UINT32_MAX
-#define NEIGHBOUR_ADVERTISEMENT 136
-
-static mc_generation *newest(mc_wire *w) { return &w->generations[w->generation_count - 1]; }
 
 /* A copy is for this box only if it has the flow, or has had the first fragment. */
 static uint32_t choose(void *wire, const mc_packet *p, bool ports) {
     mc_wire *w = wire;
     bool copy = mc_tag_kind(&p->frame) == MC_TAG_COPY;
-    for (mc_generation *g = w->generations; ports && g < newest(w) + copy; g++)
+    for (mc_generation *g = w->generations; ports && g < mc_newest(w) + copy; g++)
         if (mc_admit_claims(w->current = g->engine, p))
             return g->number;
-    return copy ? NOBODY : newest(w)->number;
+    return copy ? NOBODY : mc_newest(w)->number;
 }
 
 bool mc_generations_init(mc_wire *w) {
@@ -25,7 +22,7 @@ bool mc_generations_init(mc_wire *w) {
 
 static void run(mc_wire *w, uint32_t number, mc_packet *packets, size_t count) {
     mc_generation *g = w->generations;
-    while (g < newest(w) && g->number != number)
+    while (g < mc_newest(w) && g->number != number)
         g++;
     if (count && number != NOBODY)
         mc_engine_process(w->current = g->engine, packets, count);
@@ -55,31 +52,6 @@ static void run_sorted(mc_wire *w, size_t count) {
     run_kept(w);
 }
 
-static bool is_neighbourly(const mc_packet *p) {
-    return !p->at.version || (p->at.version == 6 && mc_is_whole(p) && mc_is_icmp(p) &&
-                              mc_transport(p)[0] == NEIGHBOUR_ADVERTISEMENT);
-}
-
-/* For a frame that a pool's switch has given no class. True if it has been dealt with. */
-static bool take_pooled(mc_wire *w, mc_packet *p) {
-    mc_engine *e = newest(w)->engine;
-    mc_packet_parse(p);
-    if (mc_tag_kind(&p->frame) == MC_TAG_COPY) {
-        w->count.pool_copies++;
-        if (is_neighbourly(p) && e->config.neighbour_kind)
-            mc_wire_share(w, &p->frame, e->config.neighbour_kind, NULL);
-        return is_neighbourly(p);
-    }
-    if (mc_tag_kind(&p->frame) != MC_TAG_ORPHAN || !p->at.version || p->at.protocol != MC_TCP)
-        return false;
-    mc_key key;
-    mc_key_read(&key, p);
-    /* Behind a translation the other end has other addresses, which only the dead box knew. */
-    if (!mc_generations_have(&w->sink, NULL, &key))
-        mc_graves_adopt(&w->graves, p, w->time, !e->translators);
-    return false;
-}
-
 void mc_generations_run(mc_wire *w) {
     size_t count = 0;
     bool sorts = w->generation_count > 1;
@@ -89,7 +61,7 @@ void mc_generations_run(mc_wire *w) {
             mc_records_tap(w, &p->frame, false);
         if (p->frame.tag & MC_TAG_POOLED && mc_tag_kind(&p->frame) < MC_TAG_CLASSES) {
             sorts = true;
-            if (take_pooled(w, p))
+            if (mc_strays_take(w, p))
                 continue;
         }
         if (w->graves.table.count && (mc_packet_parse(p), mc_graves_take(&w->graves, p, w->time)))
@@ -107,7 +79,7 @@ void mc_generations_run(mc_wire *w) {
 int64_t mc_generations_advance(mc_wire *w) {
     int64_t deadline = MC_NEVER;
     run_kept(w);
-    for (const mc_generation *g = w->generations; g <= newest(w); g++) {
+    for (const mc_generation *g = w->generations; g <= mc_newest(w); g++) {
         mc_engine_advance(w->current = g->engine, w->time);
         int64_t own = mc_engine_deadline(g->engine);
         deadline = MC_MIN(deadline, own);
@@ -118,7 +90,7 @@ int64_t mc_generations_advance(mc_wire *w) {
 void mc_generations_overhear(mc_wire *w, const mc_frame *frame, uint32_t kind,
                              const mc_engine *but) {
     mc_engine *outer = w->current;
-    for (const mc_generation *g = w->generations; g <= newest(w); g++)
+    for (const mc_generation *g = w->generations; g <= mc_newest(w); g++)
         if (g->engine != but)
             mc_engine_overhear(w->current = g->engine, frame, kind);
     w->current = outer;
@@ -133,7 +105,7 @@ bool mc_generations_stopping(const mc_wire *w) {
 
 bool mc_generations_have(mc_sink *sink, const mc_engine *but, const mc_key *key) {
     mc_wire *w = (mc_wire *)sink;
-    for (const mc_generation *g = w->generations; g <= newest(w); g++) {
+    for (const mc_generation *g = w->generations; g <= mc_newest(w); g++) {
         const mc_engine *e = g->engine;
         if (e != but && mc_table_find(&e->tables[0], key, mc_key_hash(key, e->config.seed)))
             return true;

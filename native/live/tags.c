@@ -6,11 +6,10 @@
 #define INTERVAL (100 * MC_MILLISECOND)
 #define SILENCE (3 * MC_SECOND)
 
-static uint8_t state_of(const mc_wire *w) {
+static uint8_t state_of(mc_wire *w) {
     if (!w->tags.heard || !w->tags.box.room || w->config.stands_in)
         return MC_HELLO_ASKING;
-    return w->generations[w->generation_count - 1].engine->draining ? MC_HELLO_DRAINING
-                                                                    : MC_HELLO_READY;
+    return mc_newest(w)->engine->draining ? MC_HELLO_DRAINING : MC_HELLO_READY;
 }
 
 static void say_hello(mc_wire *w) {
@@ -31,15 +30,14 @@ void mc_tags_tell(mc_wire *w) {
     const mc_tags *t = &w->tags;
     for (size_t i = 0; i < w->generation_count; i++) {
         mc_engine *e = w->generations[i].engine;
-        e->trusted = t->heard && t->news.fingerprint == e->config.fingerprint ? t->epoch | 1 : 0;
+        e->trusted = t->heard && t->fingerprint == e->config.fingerprint ? t->epoch | 1 : 0;
         e->box = t->box;
     }
 }
 
 void mc_tags_hear(mc_wire *w, const mc_frame *frame) {
     mc_tags *t = &w->tags;
-    t->news =
-        (mc_news){true, (uint64_t)mc_get16(frame->data + 6) << 32 | mc_get32(frame->data + 8)};
+    t->fingerprint = (uint64_t)mc_get16(frame->data + 6) << 32 | mc_get32(frame->data + 8);
     t->epoch = frame->tag & MC_TAG_EPOCH;
     t->box = (mc_box){frame->data[4], frame->data[5]};
     t->heard = w->time;
@@ -51,7 +49,6 @@ void mc_tags_hear(mc_wire *w, const mc_frame *frame) {
 void mc_tags_tend(mc_wire *w) {
     mc_tags *t = &w->tags;
     if (t->heard && w->time - t->heard > SILENCE) {
-        t->news.answers = false;
         t->heard = 0;
         mc_tags_tell(w);
     }
@@ -59,13 +56,6 @@ void mc_tags_tend(mc_wire *w) {
     if ((!w->config.split.own || !t->heard) &&
         (w->time - t->asked >= INTERVAL || state_of(w) != t->state))
         say_hello(w);
-}
-
-static void spread(mc_wire *w, const mc_frame *answer) {
-    for (uint32_t worker = 0; worker < w->config.split.workers; worker++)
-        if (worker != w->config.split.own)
-            mc_handover_put(w->handover, worker, answer, MC_TO_HEAR);
-    mc_tags_hear(w, answer);
 }
 
 bool mc_tags_take(mc_wire *w, mc_frame *frame) {
@@ -81,7 +71,8 @@ bool mc_tags_take(mc_wire *w, mc_frame *frame) {
     frame->sum_start -= frame->sum == MC_SUM_PARTIAL ? TAG_LEN : 0;
     frame->tag = (uint16_t)(tag - c->first_tag + MC_TAG_UNKNOWN);
     if (mc_tag_kind(frame) == MC_TAG_ANSWER) {
-        spread(w, frame);
+        mc_wire_spread(w, frame, MC_TO_HEAR);
+        mc_tags_hear(w, frame);
         return false;
     }
     if (frame->tag & MC_TAG_POOLED && !w->tags.box.room) {
@@ -94,4 +85,6 @@ bool mc_tags_take(mc_wire *w, mc_frame *frame) {
     return !refused;
 }
 
-mc_news mc_wire_news(const mc_wire *w) { return w->tags.news; }
+mc_news mc_wire_news(const mc_wire *w) {
+    return (mc_news){w->tags.heard != 0, w->tags.fingerprint};
+}

@@ -10,7 +10,7 @@
 #include "live/ports.h"
 
 typedef struct {
-    mc_news news;
+    uint64_t fingerprint;
     uint16_t epoch; /* as in a tag */
     mc_box box;
     int64_t asked, heard; /* when; 0: never, or too long ago */

@@ -28,10 +28,14 @@ static void send_frame(mc_sink *sink, const mc_packet *p) {
 
 static void flush(mc_sink *sink) { ((mc_wire *)sink)->ports->flush(((mc_wire *)sink)->ports); }
 
-void mc_wire_share(mc_wire *w, const mc_frame *frame, uint32_t kind, const mc_engine *but) {
+void mc_wire_spread(mc_wire *w, const mc_frame *frame, int64_t purpose) {
     for (uint32_t worker = 0; worker < w->config.split.workers; worker++)
         if (worker != w->config.split.own)
-            mc_handover_put(w->handover, worker, frame, kind);
+            mc_handover_put(w->handover, worker, frame, purpose);
+}
+
+void mc_wire_share(mc_wire *w, const mc_frame *frame, uint32_t kind, const mc_engine *but) {
+    mc_wire_spread(w, frame, kind);
     mc_generations_overhear(w, frame, kind, but);
 }
 

@@ -3,7 +3,7 @@
  * wire.c moves frames between the ports and the other workers. generations.c gives each frame to
  * the engine that has its flow, as a reload leaves the old engine running beside the new. records.c
  * has what the wire writes down: the journal, the tap and the board. tags.c deals with a switch
- * that classifies. */
+ * that classifies, and strays.c with the frames of a pool that may be another box's. */
 #ifndef MC_WIRE_H
 #define MC_WIRE_H
 
@@ -49,6 +49,12 @@ struct mc_wire {
     size_t batched;
 };
 
+static inline mc_generation *mc_newest(mc_wire *w) {
+    return &w->generations[w->generation_count - 1];
+}
+
+/* Hands the frame to each of the other workers. */
+void mc_wire_spread(mc_wire *w, const mc_frame *frame, int64_t purpose);
 /* Has the VNFs of a kind overhear the frame, in every worker and every engine but one. */
 void mc_wire_share(mc_wire *w, const mc_frame *frame, uint32_t kind, const mc_engine *but);
 
@@ -63,6 +69,11 @@ void mc_generations_overhear(mc_wire *w, const mc_frame *frame, uint32_t kind,
                              const mc_engine *but);
 bool mc_generations_stopping(const mc_wire *w);
 bool mc_generations_have(mc_sink *sink, const mc_engine *but, const mc_key *key);
+
+/* ---- strays.c ---- */
+
+/* For a frame that a pool's switch has given no class. True if it has been dealt with. */
+bool mc_strays_take(mc_wire *w, mc_packet *p);
 
 /* ---- records.c ---- */
 
